@@ -24,16 +24,16 @@ _HOMES = {
     "overload.results": ["DecayRates", "LineRates", "OverloadPath"],
     "probability.estimate": ["event_probability", "overload_probability"],
     "probability.results": ["OverloadProbability", "Probability"],
-    "overload.taylor": ["taylor_accuracy"],
-    "overload.taylor_result": ["TaylorAccuracy"],
+    "taylor.accuracy": ["taylor_accuracy"],
+    "taylor.result": ["TaylorAccuracy"],
     "sde.equation": ["SDE"],
     "sde.models": ["cir", "jacobi", "ou"],
     "study": ["Study", "load_study"],
     "study.limits": ["safe_limits"],
     "study.opf": ["cost_curve", "optimal_dispatch"],
     "study.region": ["capacity_regions"],
-    "study.sweep": ["sweep"],
-    "study.sweep_result": ["Sweep"],
+    "sweeps.run": ["sweep"],
+    "sweeps.result": ["Sweep"],
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 

@@ -9,7 +9,7 @@ from scipy.integrate import quad
 from scipy.optimize import minimize_scalar
 
 import fwsolve as fw
-from fwsolve.study.expression import parse_expression
+from fwsolve.study.file.expression import parse_expression
 
 _FOLDER = Path(__file__).parent / "reference"
 _RATES = json.loads((_FOLDER / "rates.json").read_text())

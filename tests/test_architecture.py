@@ -12,7 +12,20 @@ import pytest
 import fwsolve as fw
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["cli", "plot", "study", "capacity", "probability", "overload", "grid", "action", "sde"]
+LAYERS = [
+    "cli",
+    "plot",
+    "sweeps",
+    "study",
+    "wind",
+    "capacity",
+    "probability",
+    "taylor",
+    "overload",
+    "grid",
+    "action",
+    "sde",
+]
 
 
 def imports(file, *, at_load=False):

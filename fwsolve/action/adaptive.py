@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from fwsolve.action.goal import Candidate, Goal, Status
+from fwsolve.action.goal import Candidate, Goal
 from fwsolve.action.kinks import find_kinks
 from fwsolve.action.mesh import Mesh
 from fwsolve.action.newton import minimize_on_mesh
 from fwsolve.action.window import Window
 from fwsolve.arrays import Floats
+from fwsolve.status import Status
 
 _MOST_ROUNDS = 40
 _MOST_ADDED_CELLS = 600

@@ -6,10 +6,11 @@ import numpy as np
 
 from fwsolve.action import spectral
 from fwsolve.action.frame import Frames
-from fwsolve.action.goal import Candidate, Status
+from fwsolve.action.goal import Candidate
 from fwsolve.action.window import Window
 from fwsolve.arrays import Floats
 from fwsolve.compiled import launch_each
+from fwsolve.status import Status
 
 
 class Effort(NamedTuple):

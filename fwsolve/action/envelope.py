@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwsolve.action import adaptive
-from fwsolve.action.goal import Candidate, Goal, Status
+from fwsolve.action.goal import Candidate, Goal
 from fwsolve.action.mesh import Mesh
 from fwsolve.action.window import Window
 from fwsolve.arrays import Floats
 from fwsolve.errors import InputError
 from fwsolve.sde.equation import SDE
 from fwsolve.sde.program import Traced, is_followed
+from fwsolve.status import Status
 
 
 def polished(window: Window, goal: Goal, found: Candidate, tolerance: float) -> Candidate:

@@ -2,27 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from enum import StrEnum
 from typing import NamedTuple, Protocol, runtime_checkable
 
 from fwsolve.action.dynamics import Dynamics
 from fwsolve.action.mesh import Mesh
 from fwsolve.arrays import Floats
-
-
-class Status(StrEnum):
-    """How a solve ended. The first three count as converged."""
-
-    CONVERGED = "converged"  # a minimum, with its error estimate within the tolerance
-    CERTAIN = "certain"  # the event happens without noise: the rate is 0
-    UNREACHABLE = "unreachable"  # no path brings the event about: the rate is ∞
-    ABOVE = "above"  # the rate is not known, but is at least the value given
-    INACCURATE = "inaccurate"  # a path was found, with an error above the tolerance
-    FAILED = "failed"  # no path was found
-    NOT_APPLICABLE = "not applicable"  # an expansion whose assumptions do not hold
-
-
-SETTLED = (Status.CONVERGED, Status.CERTAIN, Status.UNREACHABLE)
+from fwsolve.status import Status
 
 
 class Expansion(NamedTuple):

@@ -11,7 +11,7 @@ from fwsolve.action.descents import Effort, descend_from
 from fwsolve.action.endpoint import EndpointGoal
 from fwsolve.action.events import Endpoint, Threshold
 from fwsolve.action.frame import frames_of
-from fwsolve.action.goal import SETTLED, Candidate, Status
+from fwsolve.action.goal import Candidate
 from fwsolve.action.guess import Guess, guessed
 from fwsolve.action.path import Path, warn_unconverged
 from fwsolve.action.threshold import ThresholdGoal
@@ -20,6 +20,7 @@ from fwsolve.arrays import positive
 from fwsolve.errors import InputError
 from fwsolve.sde.equation import SDE
 from fwsolve.sde.program import concrete
+from fwsolve.status import SETTLED, Status
 
 TOLERANCE = 1e-6
 

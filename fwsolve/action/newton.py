@@ -10,8 +10,9 @@ import numpy as np
 from fwsolve.action import krylov
 from fwsolve.action.augmented import Augmented, Point, inside
 from fwsolve.action.banded import Factor
-from fwsolve.action.goal import Candidate, Goal, Status
+from fwsolve.action.goal import Candidate, Goal
 from fwsolve.action.window import Window
+from fwsolve.status import Status
 from fwsolve.threads import one_thread
 
 _MOST_STEPS = 250

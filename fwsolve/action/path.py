@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from fwsolve.action.goal import SETTLED, Candidate, Status
+from fwsolve.action.goal import Candidate
 from fwsolve.action.mesh import Mesh
 from fwsolve.action.window import Window
 from fwsolve.arrays import Floats
 from fwsolve.errors import ConvergenceWarning
 from fwsolve.sde.equation import SDE
 from fwsolve.sde.program import concrete
+from fwsolve.status import SETTLED, Status
 from fwsolve.table import Table, rate_text
 
 _POINTS = 400

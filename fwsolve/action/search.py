@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from fwsolve.action import adaptive, sliding
-from fwsolve.action.goal import Candidate, Goal, LevelGoal, Status
+from fwsolve.action.goal import Candidate, Goal, LevelGoal
 from fwsolve.action.mesh import Mesh
 from fwsolve.action.newton import UNDEFINED, minimize_on_mesh
 from fwsolve.action.window import Window
 from fwsolve.sde.corners import corners
+from fwsolve.status import Status
 
 _FOUND = (Status.CONVERGED, Status.INACCURATE, Status.CERTAIN)
 _MOST_ROUNDINGS = 4

@@ -8,13 +8,14 @@ import numpy as np
 
 from fwsolve.action import adaptive
 from fwsolve.action.dynamics import CHUNK, Dynamics
-from fwsolve.action.goal import Candidate, Goal, Rounding, Status
+from fwsolve.action.goal import Candidate, Goal, Rounding
 from fwsolve.action.kinks import find_kinks
 from fwsolve.action.mesh import Mesh
 from fwsolve.action.window import Window
 from fwsolve.compiled import launch, on_device
 from fwsolve.sde import corners
 from fwsolve.sde.program import Program
+from fwsolve.status import Status
 
 _WIDTHS = 10.0 ** -np.arange(2, 13)  # relative to how far each corner's argument travels
 

@@ -8,7 +8,6 @@ current. Flows here are counted outwards, so that both ends are upper ends.
 
 import numpy as np
 
-from fwsolve.action.goal import Status
 from fwsolve.action.saturation import saturation
 from fwsolve.arrays import Floats, Ints
 from fwsolve.capacity.ends import MARGIN, End, Ends
@@ -16,6 +15,7 @@ from fwsolve.capacity.free_lines import FreeLines, Rates
 from fwsolve.capacity.ou_bounds import ou_bounds
 from fwsolve.overload import ou_spectrum, screen
 from fwsolve.overload.limit import SIGNS
+from fwsolve.status import Status
 
 _TOLERANCE = 1e-6  # on the rate, relative
 _CUTOFF = 4  # times the target: a rate beyond this only needs to be known as safe

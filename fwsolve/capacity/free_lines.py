@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fwsolve.action.goal import SETTLED, Status
 from fwsolve.action.minimize import TOLERANCE
 from fwsolve.action.window import Window, window_of
 from fwsolve.arrays import Bools, Floats, Ints
@@ -15,9 +14,11 @@ from fwsolve.overload.heating import final_weights, needed_flow
 from fwsolve.overload.lines import Lines
 from fwsolve.overload.ou import ou_rates
 from fwsolve.overload.rates import solve
-from fwsolve.overload.solve import AT_LIMIT, Progress, Solved
+from fwsolve.overload.solve import AT_LIMIT, Solved
+from fwsolve.progress import Progress
 from fwsolve.sde.equation import SDE
 from fwsolve.sde.models import ou_parameters
+from fwsolve.status import SETTLED, Status
 
 _PATH_ACCURACY = 2e-5  # the Taylor heuristic reads the path, which settles later than the rate
 

@@ -17,7 +17,7 @@ from fwsolve.capacity.ou_bounds import ou_bounds
 from fwsolve.errors import ConvergenceWarning, InputError
 from fwsolve.overload.limit import SIGNS
 from fwsolve.overload.lines import Lines
-from fwsolve.overload.solve import Progress
+from fwsolve.progress import Progress
 from fwsolve.sde.equation import SDE
 from fwsolve.sde.models import ou_parameters
 from fwsolve.table import Table, Tabular

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fwsolve.action.goal import Status
 from fwsolve.arrays import Floats, Ints
 from fwsolve.capacity.free_lines import FreeLines
 from fwsolve.capacity.plane import Plane, Region, listed
 from fwsolve.errors import SolveError
 from fwsolve.overload import screen
 from fwsolve.overload.limit import SIGNS
-from fwsolve.overload.solve import Progress
+from fwsolve.progress import Progress
+from fwsolve.status import Status
 from fwsolve.table import Table, Tabular
 
 _PIXELS = 480  # along each side

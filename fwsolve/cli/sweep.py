@@ -10,7 +10,7 @@ from fwsolve.cli.output import Exit, deliver, progress_bar, say, show_table, tel
 from fwsolve.errors import InputError, SolveError
 
 if TYPE_CHECKING:
-    from fwsolve.study.sweep_result import Sweep
+    from fwsolve.sweeps.result import Sweep
 
 _SHOWN = 250
 _MOST_REASONS = 10
@@ -55,7 +55,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> Exit:
     study = open_study(options)
-    from fwsolve.study.sweep import sweep, with_axes
+    from fwsolve.sweeps.run import sweep, with_axes
 
     if options.vary:
         study = with_axes(study, _axes(options.vary), "--vary")

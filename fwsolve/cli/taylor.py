@@ -9,8 +9,8 @@ from fwsolve.cli.output import Exit, deliver, progress_bar, save_figure, say, sh
 from fwsolve.errors import InputError
 
 if TYPE_CHECKING:
-    from fwsolve.overload.taylor_result import TaylorAccuracy
     from fwsolve.study import Study
+    from fwsolve.taylor.result import TaylorAccuracy
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -43,7 +43,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> Exit:
     study = open_study(options)
-    from fwsolve.study.quantities import fraction, hours
+    from fwsolve.study.file.quantities import fraction, hours
 
     taus = options.tau and [_amount("--tau", hours, text) for text in options.tau]
     within = _amount("--within", fraction, options.within)
@@ -55,7 +55,7 @@ def run(options: argparse.Namespace) -> Exit:
             raise InputError(f"--map {options.map}: the name must end in .png, .pdf, .svg.")
         check_target(options.map, options)
 
-    from fwsolve.overload.taylor import taylor_accuracy
+    from fwsolve.taylor.accuracy import taylor_accuracy
 
     with progress_bar("taylor") as progress:
         found = taylor_accuracy(
@@ -113,7 +113,7 @@ def _records(found: "TaylorAccuracy") -> list[dict[str, Any]]:
 
 
 def _document(study: "Study", found: "TaylorAccuracy") -> dict[str, Any]:
-    from fwsolve.overload.taylor_curves import APPROXIMATIONS
+    from fwsolve.taylor.curves import APPROXIMATIONS
 
     records, count, branches = _records(found), len(found.taus), study.branches[found._rows]
     lines = [

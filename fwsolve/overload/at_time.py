@@ -8,13 +8,14 @@ import numpy as np
 
 from fwsolve.action import search, shooting
 from fwsolve.action.descents import Descents
-from fwsolve.action.goal import Candidate, Status
+from fwsolve.action.goal import Candidate
 from fwsolve.action.mesh import Mesh
 from fwsolve.action.window import Window
 from fwsolve.arrays import Bools, Floats, Ints
 from fwsolve.overload import screen
 from fwsolve.overload.batch import Batch, other_aims
 from fwsolve.overload.limit import SIGNS, LimitGoal, Limits
+from fwsolve.status import Status
 
 
 class Lanes(NamedTuple):

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fwsolve.action import envelope
-from fwsolve.action.goal import Status
 from fwsolve.action.window import Window
 from fwsolve.arrays import Floats, Ints
 from fwsolve.overload.at_time import side_of
 from fwsolve.overload.lines import Lines
 from fwsolve.overload.solve import Solved
+from fwsolve.status import Status
 
 
 class Energies(NamedTuple):

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fwsolve.action import adaptive, envelope, search
-from fwsolve.action.goal import Candidate, Status
+from fwsolve.action.goal import Candidate
 from fwsolve.overload.at_time import Overloads
+from fwsolve.status import Status
 
 _MOST_STEPS = 40
 

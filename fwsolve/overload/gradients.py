@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from fwsolve.action import envelope
-from fwsolve.action.goal import Status
 from fwsolve.arrays import Floats
 from fwsolve.overload.at_time import side_of
 from fwsolve.overload.heating import final_weights, needed_flow
@@ -14,6 +13,7 @@ from fwsolve.overload.lines import Lines
 from fwsolve.overload.solve import Solved
 from fwsolve.sde.equation import SDE
 from fwsolve.sde.program import is_followed
+from fwsolve.status import Status
 
 _STEP = 1e-5
 

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fwsolve.action import envelope
-from fwsolve.action.goal import Status
 from fwsolve.action.guess import Guess, guessed
 from fwsolve.action.minimize import TOLERANCE, checked_tolerance
 from fwsolve.action.path import warn_unconverged
@@ -20,9 +19,11 @@ from fwsolve.overload.heating import needed_flow
 from fwsolve.overload.limit import Limits
 from fwsolve.overload.lines import Lines
 from fwsolve.overload.results import DecayRates, LineRates, _Paths
-from fwsolve.overload.solve import Progress, Solved, solve_lines
+from fwsolve.overload.solve import Solved, solve_lines
+from fwsolve.progress import Progress
 from fwsolve.sde.equation import SDE
 from fwsolve.sde.program import concrete, is_followed
+from fwsolve.status import Status
 
 # The expansions need the path itself, whose error is of first order in the gradient. For them
 # the fast solver goes on to this gradient, times √tolerance.

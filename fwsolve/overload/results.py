@@ -7,7 +7,6 @@ from typing import Any, SupportsIndex, overload
 
 import numpy as np
 
-from fwsolve.action.goal import SETTLED, Status
 from fwsolve.action.mesh import Mesh
 from fwsolve.action.path import Path
 from fwsolve.arrays import Bools, Floats
@@ -16,6 +15,7 @@ from fwsolve.overload.lines import Lines
 from fwsolve.overload.solve import Solved
 from fwsolve.sde.equation import SDE
 from fwsolve.sde.program import concrete, is_followed
+from fwsolve.status import SETTLED, Status
 from fwsolve.table import Table, Tabular, rate_text
 
 NAMES = ("current", "lower_bound", "taylor", "first_order", "temperature")

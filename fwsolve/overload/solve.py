@@ -1,19 +1,18 @@
 """One kind of overload for every line: what needs no solve, then the fast solver, then the rest."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from fwsolve.action import search
 from fwsolve.action.descents import Descents
-from fwsolve.action.goal import Candidate, Status
+from fwsolve.action.goal import Candidate
 from fwsolve.arrays import Bools, Floats, Ints
 from fwsolve.overload import screen
 from fwsolve.overload.at_time import Overloads
 from fwsolve.overload.timing import Timing, noise_free_load
-
-Progress = Callable[[int, int], None]
+from fwsolve.progress import Progress
+from fwsolve.status import Status
 
 AT_LIMIT = 1e-9  # an OPF leaves a line at its limit only to about this
 _STATUS = np.dtype("U14")

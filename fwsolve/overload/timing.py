@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fwsolve.action import search
-from fwsolve.action.goal import Candidate, Status
+from fwsolve.action.goal import Candidate
 from fwsolve.action.window import Window
 from fwsolve.arrays import Floats, Ints
 from fwsolve.overload import screen
@@ -19,6 +19,7 @@ from fwsolve.overload.batch import DEGREE, Batch
 from fwsolve.overload.follow import follow, retimed
 from fwsolve.overload.heating import temperatures
 from fwsolve.overload.limit import SIGNS, Limits
+from fwsolve.status import Status
 
 _SCAN = np.r_[np.arange(1, 16) / 16, 0.995, 1.0]
 _SLOW_SCAN = np.array([0.25, 0.5, 0.75, 1.0])

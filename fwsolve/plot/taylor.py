@@ -9,9 +9,9 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from fwsolve.errors import InputError
 from fwsolve.overload.results import NAMES
-from fwsolve.overload.taylor_map import error_map
-from fwsolve.overload.taylor_result import TaylorAccuracy
 from fwsolve.plot import style
+from fwsolve.taylor.error_map import error_map
+from fwsolve.taylor.result import TaylorAccuracy
 
 if TYPE_CHECKING:
     from matplotlib.axis import Axis

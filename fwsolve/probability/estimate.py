@@ -13,12 +13,12 @@ from fwsolve.action.window import Window, window_of
 from fwsolve.arrays import positive
 from fwsolve.errors import ConvergenceWarning, InputError
 from fwsolve.overload.lines import Lines
-from fwsolve.overload.solve import Progress
 from fwsolve.probability import network
 from fwsolve.probability.methods import METHODS, Estimator, Report
 from fwsolve.probability.results import OverloadProbability, Probability
 from fwsolve.probability.sampling import Budget
 from fwsolve.probability.threshold import threshold_probability
+from fwsolve.progress import Progress
 from fwsolve.sde.equation import SDE
 
 _TICKS = 1000

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fwsolve.action.goal import Candidate, Status
+from fwsolve.action.goal import Candidate
 from fwsolve.action.window import Window
 from fwsolve.probability import sharp
 from fwsolve.probability.results import UNREACHABLE, Outcome, Probability, without_number
@@ -14,6 +14,7 @@ from fwsolve.probability.sampling import Budget, sample
 from fwsolve.probability.simulate import Simulator
 from fwsolve.probability.watch import Watch
 from fwsolve.probability.ways import Approach, Survey, Way
+from fwsolve.status import Status
 
 METHODS = ("importance", "sharp", "direct")
 _WORTH_TILTING = 1  # the least I/ε

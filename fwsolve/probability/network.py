@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 from scipy.special import logsumexp
 
-from fwsolve.action.goal import Status
 from fwsolve.arrays import Floats
 from fwsolve.overload.lines import Lines
 from fwsolve.overload.rates import solve
@@ -18,6 +17,7 @@ from fwsolve.probability.results import CERTAIN, UNREACHABLE, Outcome, Probabili
 from fwsolve.probability.watch import overloaded_at_start, watch_lines
 from fwsolve.probability.ways import MARGIN
 from fwsolve.sde.equation import SDE
+from fwsolve.status import Status
 
 _REACH = 2 * MARGIN  # in ε above the least rate. Wide, as there may be thousands of such lines.
 _MINOR = 5  # in the same units: a line that adds less than about 1% to the network

@@ -6,7 +6,7 @@ import numpy as np
 
 from fwsolve.action import search
 from fwsolve.action.events import Threshold
-from fwsolve.action.goal import Candidate, Status
+from fwsolve.action.goal import Candidate
 from fwsolve.action.minimize import minimize_action
 from fwsolve.action.threshold import ThresholdGoal
 from fwsolve.arrays import finite
@@ -17,6 +17,7 @@ from fwsolve.probability.methods import Estimator, Report
 from fwsolve.probability.results import CERTAIN, Probability
 from fwsolve.probability.watch import watch_threshold
 from fwsolve.sde.equation import SDE
+from fwsolve.status import Status
 
 
 def threshold_probability(

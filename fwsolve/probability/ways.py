@@ -12,13 +12,14 @@ from itertools import pairwise
 import numpy as np
 
 from fwsolve.action import adaptive, search
-from fwsolve.action.goal import Candidate, Status
+from fwsolve.action.goal import Candidate
 from fwsolve.action.mesh import Mesh
 from fwsolve.action.threshold import ThresholdGoal
 from fwsolve.action.window import Window
 from fwsolve.arrays import Floats
 from fwsolve.overload.limit import LimitGoal, Limits
 from fwsolve.overload.timing import dips_of, linear_profiles
+from fwsolve.status import Status
 
 MARGIN = 10  # a path dearer than the best by this many ε adds nothing that shows
 _TOLERANCE = 1e-6

@@ -9,8 +9,8 @@ import numpy as np
 from fwsolve.arrays import Floats, Ints
 from fwsolve.errors import InputError
 from fwsolve.grid import Grid
-from fwsolve.study.schema import Line
-from fwsolve.study.settings import Settings
+from fwsolve.study.file.schema import Line
+from fwsolve.study.file.settings import Settings
 from fwsolve.study.sites import blamed_on
 
 _NO_FLOW = 1e-9  # of the largest flow

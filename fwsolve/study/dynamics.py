@@ -15,10 +15,10 @@ from fwsolve.overload.lines import Lines
 from fwsolve.sde import models
 from fwsolve.sde.equation import SDE
 from fwsolve.study.branches import BranchSettings
-from fwsolve.study.equations import Equation
 from fwsolve.study.farms import Farm, state_order
-from fwsolve.study.noise import correlation_matrix, noise_factor
-from fwsolve.study.settings import Settings
+from fwsolve.study.file.equations import Equation
+from fwsolve.study.file.noise import correlation_matrix, noise_factor
+from fwsolve.study.file.settings import Settings
 
 _ROWS_AT_ONCE = 4096
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from fwsolve.action.goal import Status
 from fwsolve.action.minimize import TOLERANCE
 from fwsolve.action.window import window_of
 from fwsolve.arrays import Bools, Ints
 from fwsolve.overload.rates import decay_rates
 from fwsolve.overload.results import NAMES, DecayRates
-from fwsolve.overload.solve import Progress
+from fwsolve.progress import Progress
+from fwsolve.status import Status
 from fwsolve.study.study import Study
 
 _SMALL = 20_000  # lines × states, up to which every line is solved

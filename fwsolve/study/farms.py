@@ -10,9 +10,9 @@ from fwsolve.arrays import Floats
 from fwsolve.errors import InputError
 from fwsolve.grid import Grid
 from fwsolve.sde.calibration import cir_volatility, jacobi_volatility, ou_volatility
-from fwsolve.study.equations import Equation, equations, variables
-from fwsolve.study.schema import Injection
-from fwsolve.study.settings import Settings
+from fwsolve.study.file.equations import Equation, equations, variables
+from fwsolve.study.file.schema import Injection
+from fwsolve.study.file.settings import Settings
 from fwsolve.study.sites import Site, amount, constants
 
 _ROUNDING = 1e-6  # MW by which a dispatch may stray past a bound

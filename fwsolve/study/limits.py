@@ -14,7 +14,7 @@ from fwsolve.capacity.kinds import checked_kind
 from fwsolve.capacity.plane import listed
 from fwsolve.errors import InputError, SolveError
 from fwsolve.grid import write_case
-from fwsolve.overload.solve import Progress
+from fwsolve.progress import Progress
 from fwsolve.study.study import Study
 from fwsolve.table import Table, Tabular
 

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from fwsolve.errors import InputError
 from fwsolve.grid import read_grid
-from fwsolve.grid.locate import locate_case
+from fwsolve.grid.formats.locate import locate_case
 from fwsolve.study.farms import build_farms
-from fwsolve.study.origin import Origin, suggestion
-from fwsolve.study.settings import read_settings
+from fwsolve.study.file.origin import Origin, suggestion
+from fwsolve.study.file.settings import read_settings
 from fwsolve.study.sites import blamed_on, find_sites
 from fwsolve.study.study import Source, Study, build_study
 from fwsolve.study.values import changed, extremes, read_axes

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fwsolve.action.goal import Status
 from fwsolve.arrays import Floats, Ints, finite, require
 from fwsolve.capacity.dispatch import Dispatch, DispatchFailed, InfeasibleDispatch
 from fwsolve.capacity.kinds import KINDS, checked_kind
 from fwsolve.capacity.plane import listed
 from fwsolve.errors import ConvergenceWarning, InputError
 from fwsolve.grid import Grid
-from fwsolve.overload.solve import Progress
+from fwsolve.progress import Progress
+from fwsolve.status import Status
 from fwsolve.study.branches import BranchIndex
 from fwsolve.study.limits import checked_study
 from fwsolve.study.safe_dispatch import (

@@ -14,7 +14,7 @@ from fwsolve.capacity.kinds import KINDS, checked_kind
 from fwsolve.capacity.partition import Partition, partition
 from fwsolve.capacity.plane import Plane, Region, region_in
 from fwsolve.errors import ConvergenceWarning, InputError
-from fwsolve.overload.solve import Progress
+from fwsolve.progress import Progress
 from fwsolve.study.controls import control_buses, net_injections
 from fwsolve.study.limits import checked_study, free_lines, start_shift
 from fwsolve.study.study import Study

@@ -10,9 +10,9 @@ from fwsolve.errors import InputError
 from fwsolve.grid import Grid
 from fwsolve.grid.case import PG, PMAX, PMIN
 from fwsolve.grid.grid import network_of, solve_grid
-from fwsolve.study.expression import Expression
-from fwsolve.study.schema import Injection, Section
-from fwsolve.study.settings import Settings
+from fwsolve.study.file.expression import Expression
+from fwsolve.study.file.schema import Injection, Section
+from fwsolve.study.file.settings import Settings
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from fwsolve.errors import InputError
 from fwsolve.grid import Grid
 from fwsolve.study.branches import BranchIndex, BranchSettings, branch_settings, left_out
 from fwsolve.study.farms import Farm, build_farms, noise_follows_dispatch, state_order
-from fwsolve.study.origin import Origin
-from fwsolve.study.settings import Settings
+from fwsolve.study.file.origin import Origin
+from fwsolve.study.file.settings import Settings
 from fwsolve.study.sites import Site, blamed_on, find_sites, with_means
 from fwsolve.study.values import Axis, changed
 

@@ -7,8 +7,9 @@ from pypower.api import case30, ppoption, rundcpf
 from scipy.io import savemat
 
 from fwsolve.errors import InputError
-from fwsolve.grid import read, read_grid, write_case
-from fwsolve.grid.locate import locate_case
+from fwsolve.grid import read_grid, write_case
+from fwsolve.grid.formats import read
+from fwsolve.grid.formats.locate import locate_case
 
 HERE = Path(__file__).parent
 MATPOWER_TESTS = locate_case("case9", HERE).parents[1] / "lib" / "t"

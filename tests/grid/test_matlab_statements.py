@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from fwsolve.errors import InputError
 from fwsolve.grid import read_grid
-from fwsolve.grid.matlab import evaluator
+from fwsolve.grid.formats.matlab import evaluator
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import fwsolve as fw
-from fwsolve.action.goal import Status
 from fwsolve.cli import main
+from fwsolve.status import Status
 
 
 def curves(ax):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import fwsolve as fw
-from fwsolve.action.goal import Status
 from fwsolve.probability import network
+from fwsolve.status import Status
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fwsolve.errors import InputError
-from fwsolve.study.expression import FUNCTIONS, MAX_LENGTH, MAX_NESTING, parse_expression
+from fwsolve.study.file.expression import FUNCTIONS, MAX_LENGTH, MAX_NESTING, parse_expression
 
 quick = settings(derandomize=True, max_examples=300, deadline=None, database=None)
 

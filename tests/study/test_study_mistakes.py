@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from fwsolve.errors import InputError
 from fwsolve.study import load_study, template
-from fwsolve.study.toml_file import read_toml
+from fwsolve.study.file.toml_file import read_toml
 
 
 def farm(**changes):

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from fwsolve.errors import InputError
 from fwsolve.grid import GridSplit, read_grid
-from fwsolve.grid.locate import locate_case
+from fwsolve.grid.formats.locate import locate_case
 from fwsolve.study import EXAMPLES, load_study, template
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "study-file.md").read_text(encoding="utf-8")

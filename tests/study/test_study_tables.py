@@ -5,7 +5,7 @@ import pytest
 
 from fwsolve.errors import InputError
 from fwsolve.study import load_study
-from fwsolve.study.csv_file import read_table
+from fwsolve.study.file.csv_file import read_table
 
 FROM_FILE = '[[injection]]\nfile = "farms.csv"\nkind = "new"\nmodel = "jacobi"\ngamma = 1\n'
 FARMS = "name,bus,mean,capacity,std\nSüd,13,2.5,1250,0.5\nNord,14,4,10,1.125\n"

@@ -1,7 +1,7 @@
 import pytest
 
 from fwsolve import compile_cache
-from fwsolve.study.sweep_point import PointSolver
+from fwsolve.sweeps.point import PointSolver
 
 STUDY = """\
 format = 1

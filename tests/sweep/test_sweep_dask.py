@@ -36,7 +36,7 @@ def test_a_point_that_kills_every_worker_fails_alone(write, cache):
     class Poison(distributed.WorkerPlugin):
         def setup(self, worker):
             from fwsolve import compile_cache
-            from fwsolve.study.sweep_point import PointSolver
+            from fwsolve.sweeps.point import PointSolver
 
             compile_cache.use(cache)
             real = PointSolver.__call__

@@ -14,7 +14,7 @@ from fwsolve import compiled
 from fwsolve.capacity import dispatch
 from fwsolve.cli import main
 from fwsolve.overload import rates
-from fwsolve.study.sweep_point import PointSolver
+from fwsolve.sweeps.point import PointSolver
 
 
 def test_every_row_is_the_closed_form_of_its_own_point(write):

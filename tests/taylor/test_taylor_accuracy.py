@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fwsolve as fw
-from fwsolve.overload.taylor_map import error_map
+from fwsolve.taylor.error_map import error_map
 
 APPROXIMATIONS = ("taylor", "lower_bound", "first_order")
 

@@ -1,0 +1,173 @@
+"""Turning [[injection]] and [[line]] entries, with their lists and CSV files, into single rows."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from fwsolve.errors import InputError
+from fwsolve.study.file.csv_file import Column, Table, column_key, read_table
+from fwsolve.study.file.expression import NAME
+from fwsolve.study.file.origin import KeyPath, Origin, suggestion
+from fwsolve.study.file.quantities import FRACTION_UNITS, POWER_UNITS, TIME_UNITS, split_unit
+from fwsolve.study.file.schema import Injection, Line, Options
+
+MAX_INJECTIONS = 5000
+
+Row = tuple[dict[str, Any], Origin]
+
+_ALIASES = {
+    **dict.fromkeys(("from", "fbus", "f_bus", "frombus"), "from_bus"),
+    **dict.fromkeys(("to", "tbus", "t_bus", "tobus"), "to_bus"),
+}
+_UNITS: dict[str, Mapping[str, float]] = {
+    **dict.fromkeys(("mean", "capacity", "start", "std", "limit"), POWER_UNITS),
+    "tau": TIME_UNITS,
+    "initial_temperature": FRACTION_UNITS,
+}
+_UNIT_SUFFIX = re.compile(rf"({'|'.join(_UNITS)})_(\w+)")
+
+
+def beside(study: Path, name: str) -> Path:
+    """The path `name`, written on any system, relative to the study file."""
+    if not name.isprintable():
+        raise InputError(f"{name!r:.200} is not a path. Write it with / or in single quotes.")
+    try:
+        return study.parent / Path(name.replace("\\", "/")).expanduser()
+    except RuntimeError:
+        raise InputError(f"cannot find the home folder in {name!r:.200}.") from None
+
+
+class EntryReader:
+    """Reads the entries of one study file."""
+
+    def __init__(
+        self, path: Path, content: Mapping[str, Any], lines: Mapping[KeyPath, int], top: Options
+    ) -> None:
+        self.path, self.content, self.top = path, content, top
+        self.entry_lines: dict[KeyPath, dict[KeyPath, int]] = {}
+        for key, line in lines.items():
+            depth = 2 if key[1:] and isinstance(key[1], int) else 1
+            self.entry_lines.setdefault(key[:depth], {})[key[depth:]] = line
+
+    def injections(self) -> tuple[Injection, ...]:
+        injections: list[Injection] = []
+        for values, origin in self._rows("injection"):
+            if len(injections) == MAX_INJECTIONS:
+                raise origin.error(f"the limit is {MAX_INJECTIONS:,} injections.")
+            if "kind" not in values and values.keys() <= Injection.model_fields.keys():
+                raise origin.error(
+                    "the key 'kind' is missing. Say \"generator\" (one of the case's), "
+                    '"fluctuation" (around the bus\'s present injection) or "new" (added to it).'
+                )
+            injections.append(Injection.checked(values, origin))
+        if not injections:
+            raise self.top.error("a study needs at least one [[injection]].", "injection")
+        return tuple(injections)
+
+    def lines(self) -> tuple[Line, ...]:
+        return tuple(Line.checked(values, origin) for values, origin in self._rows("line"))
+
+    def _rows(self, name: str) -> Iterator[Row]:
+        entries = self.content.get(name, [])
+        is_single = not isinstance(entries, list)
+        for index, entry in enumerate([entries] if is_single else entries):
+            if not isinstance(entry, dict):
+                raise self.top.error(f"write each {name} as a table under [[{name}]].", name)
+            lines = self.entry_lines.get((name,) if is_single else (name, index), {})
+            origin = Origin(str(self.path), lines)
+            if "file" in entry:
+                yield from self._file_rows(name, entry, origin)
+            else:
+                yield from _spread(entry, origin)
+
+    def _file_rows(self, name: str, entry: dict[str, Any], origin: Origin) -> Iterator[Row]:
+        """The file's rows. The entry's other keys fill the cells that are empty or absent."""
+        shared = {key: value for key, value in entry.items() if key != "file"}
+        if not isinstance(entry["file"], str):
+            raise origin.error("file must be a path in quotes.", "file")
+        marks = ("bus",) if name == "injection" else ("from_bus", "branch", *_ALIASES)
+        try:
+            path = beside(self.path, entry["file"].strip())
+            table = read_table(path, marked_by=marks, decimal=self.top.decimal)
+        except InputError as error:
+            raise origin.error(error, "file") from None
+        keys = list((Injection if name == "injection" else Line).model_fields)
+        parameters = _parameter_names(shared, table) if name == "injection" else set()
+        columns = [_identify(column, keys, parameters, table.origin) for column in table.columns]
+        if len({key for key, _ in columns}) < len(columns):
+            raise table.origin.error("two columns mean the same thing.")
+        for row, cells in table.rows:
+            own = {
+                key: with_unit(cell, unit)
+                for (key, unit), cell in zip(columns, cells, strict=True)
+                if cell
+            }
+            extra = {key: own.pop(key) for key in list(own) if key not in keys}
+            if extra and isinstance(shared.get("parameters", {}), dict):
+                own["parameters"] = shared.get("parameters", {}) | extra
+            inherited = dict.fromkeys(shared.keys() - own.keys(), origin)
+            yield shared | own, replace(row, inherited=inherited)
+
+
+def with_unit(cell: str, unit: str) -> str:
+    """Give a bare number the unit in its column's heading."""
+    parts = split_unit(cell) if unit else None
+    return f"{cell} {unit}" if parts and not parts[1] else cell
+
+
+def _spread(entry: dict[str, Any], origin: Origin) -> Iterator[Row]:
+    """One row for each item of the entry's lists, which must be equally long."""
+    lengths = {key: len(value) for key, value in entry.items() if isinstance(value, list)}
+    parameters = entry.get("parameters")
+    if isinstance(parameters, dict):
+        lengths |= {key: len(v) for key, v in parameters.items() if isinstance(v, list)}
+    count = 1
+    for key in ("bus", "branch", "from_bus", "to_bus"):
+        count = max(count, lengths.get(key, 1))
+    for key, length in lengths.items():
+        if length != count:
+            raise origin.error(f"{key} lists {length} values, but this entry is for {count}.", key)
+
+    def pick(values: dict[str, Any], index: int) -> dict[str, Any]:
+        return {key: v[index] if isinstance(v, list) else v for key, v in values.items()}
+
+    for index in range(count):
+        row = pick(entry, index)
+        if isinstance(parameters, dict):
+            row["parameters"] = pick(parameters, index)
+        yield row, origin
+
+
+def _parameter_names(shared: Mapping[str, Any], table: Table) -> set[str]:
+    """The words in an entry's formulas, any of which a column may give a value to."""
+    texts = {str(shared.get(key, "")) for key in Injection.model_fields if key != "name"}
+    formulas = [i for i, c in enumerate(table.columns) if c.key in Injection.model_fields]
+    formulas = [i for i in formulas if table.columns[i].key not in ("name", "kind", "model")]
+    texts |= {cells[index] for _, cells in table.rows for index in formulas}
+    return {word for text in texts for word in re.findall(NAME, text)}
+
+
+def _identify(
+    column: Column, keys: list[str], parameters: set[str], origin: Origin
+) -> tuple[str, str]:
+    """The key or parameter that a column holds, and the unit of its bare numbers."""
+    key, unit = _ALIASES.get(column.key, column.key), column.unit
+    if not unit and key not in parameters and (suffixed := _UNIT_SUFFIX.fullmatch(key)):
+        key, unit = suffixed.groups()
+    units = _UNITS.get(key, {})
+    if key not in keys:
+        matches = [name for name in parameters if column_key(name) == key]
+        if column.heading not in matches and len(matches) != 1:
+            raise origin.error(
+                f"unknown column {column.heading!r:.60}. {suggestion(key, keys)} "
+                "A column whose heading starts with # is ignored."
+            )
+        key, units = column.heading if column.heading in matches else matches[0], TIME_UNITS
+    if (key, unit) == ("gamma", "1/h") or (unit == "mw" and units is TIME_UNITS and key != "tau"):
+        unit = ""
+    if unit and unit not in units:
+        advice = suggestion(unit, units) if units else "Leave it out."
+        raise origin.error(f"the column {column.heading!r:.60} cannot be in {unit!r:.20}. {advice}")
+    return key, unit

@@ -1,0 +1,112 @@
+"""Everything that a study file and its CSV files say, before any grid is involved."""
+
+import hashlib
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from fwsolve.errors import InputError
+from fwsolve.study.file.entries import EntryReader, beside
+from fwsolve.study.file.equations import check_injection, variables
+from fwsolve.study.file.expression import FUNCTIONS, NAME, Expression
+from fwsolve.study.file.forecast import Forecast, read_forecast
+from fwsolve.study.file.names import Names
+from fwsolve.study.file.noise import check_correlation
+from fwsolve.study.file.origin import Origin
+from fwsolve.study.file.schema import ENTRY_KEYS, FORMAT, Injection, Line, Options, Section
+from fwsolve.study.file.toml_file import read_toml
+
+# Keys that say where or how the input is stored, and not what it is.
+_STORAGE_KEYS = {"format", "name", "case", "forecast", "decimal"}
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """Settings that agree with each other: constructing them checks that."""
+
+    options: Options
+    injections: tuple[Injection, ...]
+    lines: tuple[Line, ...]
+    forecast: Forecast | None
+
+    def __post_init__(self) -> None:
+        options = self.options
+        for name in options.curves:
+            if name.lower() in FUNCTIONS or not re.fullmatch(NAME, name):
+                problem = f"{name!r:.60} is taken or is not a plain word. Choose another name."
+                raise options.error(problem, "curves", name)
+        for position, injection in enumerate(self.injections):
+            has_forecast = self.forecast is not None and position in self.forecast.means
+            check_injection(injection, options.curves, has_forecast)
+            if has_forecast and not injection.model and "mean" not in variables(injection):
+                raise injection.error("its forecast has no effect: no expression uses mean.")
+        if self.forecast and self.forecast.times[-1] < options.horizon * (1 - 1e-9):
+            raise options.error(
+                f"the horizon is {options.horizon:g} h, but the forecast ends at "
+                f"{self.forecast.times[-1]:g} h.",
+                "horizon",
+            )
+        dispatch = options.dispatch
+        if dispatch and dispatch.margin and dispatch.region != "deterministic":
+            problem = 'a margin is for region = "deterministic" only.'
+            raise options.error(problem, "dispatch", "margin")
+        try:
+            check_correlation(options.correlation, len(self.injections))
+        except InputError as error:
+            raise options.error(error, "correlation") from None
+
+    @cached_property
+    def names(self) -> Names:
+        return Names(self.injections)
+
+    def digest(self) -> bytes:
+        """A hash of the values, whatever their spelling, their encoding and their file."""
+        options = {key: value for key, value in self.options if key not in _STORAGE_KEYS}
+        forecast = self.forecast and (self.forecast.times, self.forecast.means)
+        content = _canonical((options, self.injections, self.lines, forecast))
+        return hashlib.sha256(repr(content).encode()).digest()
+
+
+def _canonical(value: Any) -> Any:
+    if isinstance(value, Expression):
+        return value.steps
+    if isinstance(value, Section | dict):
+        return sorted((key, _canonical(v)) for key, v in dict(value).items() if v is not None)
+    if isinstance(value, tuple):
+        return [_canonical(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def read_settings(path: Path) -> tuple[Settings, Any]:
+    """Read a study file and the CSV files that it names. Its [sweep] is returned as written."""
+    content, lines = read_toml(path)
+    origin = Origin(str(path), lines)
+    _check_format(content, origin)
+    options = Options.checked({k: v for k, v in content.items() if k not in ENTRY_KEYS}, origin)
+    reader = EntryReader(path, content, lines, options)
+    injections = reader.injections()
+    names = Names(injections)
+    forecast = None
+    if options.forecast:
+        try:
+            forecast = read_forecast(beside(path, options.forecast), names, options.decimal)
+        except InputError as error:
+            raise options.error(error, "forecast") from None
+    return Settings(options, injections, reader.lines(), forecast), content.get("sweep", {})
+
+
+def _check_format(content: dict[str, Any], origin: Origin) -> None:
+    """Comes first, because a newer format may have keys that this version would call misspelt."""
+    if "format" not in content:
+        raise origin.error(f"a study file must start with the line: format = {FORMAT}")
+    version = content["format"]
+    if type(version) is int and FORMAT < version < 1000:
+        raise origin.error(
+            f"this study has format {version}, but this fwsolve reads format {FORMAT}. "
+            "Upgrade fwsolve.",
+            "format",
+        )
+    if isinstance(version, bool) or version not in (FORMAT, str(FORMAT)):
+        raise origin.error(f"format must be {FORMAT}, but is {version!r:.60}.", "format")

@@ -1,0 +1,1 @@
+"""The Taylor heuristic beside the exact rate. `accuracy` is the way in."""
