@@ -1,8 +1,7 @@
 """MATPOWER's tables, checked: the one form that every format is read into."""
 
-import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -46,7 +45,7 @@ class Case:
     """A case in MATPOWER's columns and units. No table is ever changed in place.
 
     `node` gives for each bus the row of the bus that stands for it: its own, unless closed
-    switches join it to another.
+    switches join it to another. `notes` says what the reader left out or assumed.
     """
 
     name: str
@@ -57,6 +56,7 @@ class Case:
     gencost: Floats
     dcline: Floats
     node: Ints
+    notes: tuple[str, ...] = ()
 
     def rows(self, numbers: Floats | Ints) -> Ints:
         """Return the row of each bus number, or -1 where the case has no such bus."""
@@ -78,7 +78,9 @@ class Case:
         return f"{'bus' if len(rows) == 1 else 'buses'} {shown}{rest}"
 
 
-def build_case(name: str, fields: Mapping[str, Any], node: Ints | None = None) -> Case:
+def build_case(
+    name: str, fields: Mapping[str, Any], node: Ints | None = None, notes: Iterable[str] = ()
+) -> Case:
     """Check the fields of a MATPOWER struct or PYPOWER dict, and copy them into a case."""
     missing = [key for key in ("baseMVA", "bus", "gen", "branch") if key not in fields]
     if missing:
@@ -95,8 +97,7 @@ def build_case(name: str, fields: Mapping[str, Any], node: Ints | None = None) -
     case = Case(name, base.item(), node=node, **tables)
     _check_buses(case)
     _check_equipment(case)
-    _warn_of_omissions(case, fields)
-    return case
+    return replace(case, notes=(*notes, *_omissions(case, fields)))
 
 
 def _numbers(name: str, key: str, value: Any) -> Floats:
@@ -161,14 +162,13 @@ def _check_equipment(case: Case) -> None:
             )
 
 
-def _warn_of_omissions(case: Case, fields: Mapping[str, Any]) -> None:
+def _omissions(case: Case, fields: Mapping[str, Any]) -> Iterator[str]:
     for key in ("A", "N", "userfcn"):
         if key in fields and np.shape(fields[key])[:1] != (0,):
-            warnings.warn(f"{case.name}: the extension `{key}` is left out.", stacklevel=2)
+            yield f"{case.name}: the extension `{key}` is left out."
     scheduled = np.abs(case.dcline[case.dcline[:, DC_STATUS] > 0, DC_PF]).sum()
     if scheduled > 0:
-        warnings.warn(
+        yield (
             f"{case.name}: DC lines scheduled at {scheduled:g} MW are left out, as in MATPOWER's "
-            "rundcpf. To count one, add its flow to the load at each end.",
-            stacklevel=2,
+            "rundcpf. To count one, add its flow to the load at each end."
         )

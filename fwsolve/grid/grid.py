@@ -55,6 +55,11 @@ class Grid:
     generators: Generators
     _network: Network = field(repr=False)
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Sentences on what the reader left out or assumed that could change a flow."""
+        return self._network.case.notes
+
     def __repr__(self) -> str:
         return f"<Grid {self.name}: {len(self.buses)} buses, {len(self.flows)} branches>"
 

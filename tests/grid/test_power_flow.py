@@ -61,6 +61,10 @@ def test_dc_lines_are_left_out_with_a_warning(triangle):
     with pytest.warns(UserWarning, match="DC lines scheduled at 12 MW"):
         grid = triangle("mpc.dcline = [10 20 1 12 12 zeros(1, 12)];")
     assert grid.flows == pytest.approx([50, 40, -10])
+    changed = grid.with_load_level(2).with_dispatch(0).with_injections(20, 1).without_branch(0)
+    (note,) = pickle.loads(pickle.dumps(changed)).notes
+    assert "12 MW" in note
+    assert triangle().notes == ()
 
 
 @pytest.mark.parametrize(

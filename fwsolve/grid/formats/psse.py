@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -102,13 +101,10 @@ class _Reader:
                     readers[section](record)
                 elif section in _UNMODELLED:
                     self.left_out.add(f"{section} data")
-        if self.left_out:
-            warnings.warn(
-                f"{self.name}: left out, as in MATPOWER: {', '.join(sorted(self.left_out))}.",
-                stacklevel=2,
-            )
+        left_out = ", ".join(sorted(self.left_out))
+        notes = [f"{self.name}: left out, as in MATPOWER: {left_out}."] if left_out else []
         bus, branch = list(self.buses.values()), self.branch + self.windings
-        return {"baseMVA": self.base, "bus": bus, "gen": self.gen, "branch": branch}
+        return {"baseMVA": self.base, "bus": bus, "gen": self.gen, "branch": branch, "notes": notes}
 
     def _section(self, section: str, *, required: bool) -> Iterator[_Record]:
         while not self.quit:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -27,16 +28,23 @@ def read_grid(source: str | os.PathLike[str] | Mapping[str, Any]) -> Grid:
     `source` is the path of a MATPOWER .m or .mat, PSS/E .raw or pandapower .json file, the name
     of one of MATPOWER's cases, a PYPOWER dict or a pandapower network.
     """
+    grid = solve_grid(_read_case(source))
+    for note in grid.notes:
+        warnings.warn(note, stacklevel=2)
+    return grid
+
+
+def _read_case(source: str | os.PathLike[str] | Mapping[str, Any]) -> Case:
     if isinstance(source, str | os.PathLike):
-        return solve_grid(_read_file(locate_case(source, Path())))
+        return _read_file(locate_case(source, Path()))
     if not isinstance(source, Mapping):
         raise InputError(
             "A case is a path, a MATPOWER case name, a PYPOWER dict or a pandapower network, "
             f"but got {source!r:.80}."
         )
     if "ext_grid" in source:
-        return solve_grid(convert_net(str(source.get("name") or "the network"), source))
-    return solve_grid(build_case("the case", source))
+        return convert_net(str(source.get("name") or "the network"), source)
+    return build_case("the case", source)
 
 
 def _read_file(path: Path) -> Case:
@@ -49,7 +57,8 @@ def _read_file(path: Path) -> Case:
         case ".m":
             return build_case(path.stem, _run_script(path, text, [path]))
         case ".raw":
-            return build_case(path.stem, read_raw(path.name, text))
+            fields = read_raw(path.name, text)
+            return build_case(path.stem, fields, notes=fields["notes"])
         case ".json":
             return convert_net(path.stem, parse_json(path.name, text))
     raise InputError(

@@ -1,6 +1,5 @@
 """Assembling a case from a pandapower network."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -139,12 +138,12 @@ def _without_unsupplied(case: Case) -> Case:
     topology = explore(len(types), start, end, closed, np.flatnonzero(types == mp.REF))
     dead = present & (topology.number[case.node] < 0)
     used = (case.bus[:, mp.PD] != 0) | np.isin(case.bus[:, mp.BUS_I], case.gen[:, mp.GEN_BUS])
+    notes = case.notes
     if np.any(dead & used):
-        warnings.warn(
+        notes += (
             f"{case.name}: no slack supplies {case.describe_buses(np.flatnonzero(dead & used))}, "
             "so the load and generation there are left out, as in pandapower.",
-            stacklevel=2,
         )
     bus = case.bus.copy()
     bus[dead, mp.BUS_TYPE] = mp.ISOLATED
-    return replace(case, bus=bus)
+    return replace(case, bus=bus, notes=notes)
