@@ -43,7 +43,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> Exit:
     study = open_study(options)
-    from fwsolve.study.file.quantities import fraction, hours
+    from fwsolve.reading.quantities import fraction, hours
 
     taus = options.tau and [_amount("--tau", hours, text) for text in options.tau]
     within = _amount("--within", fraction, options.within)
@@ -94,7 +94,7 @@ def _amount(option: str, convert: Any, text: str) -> float:
 
 
 def _position(study: "Study", text: str) -> int:
-    from fwsolve.study.branches import BranchIndex
+    from fwsolve.study.model.branches import BranchIndex
 
     try:
         branch = BranchIndex(study.grid).one(int(text) if text.isdecimal() else text.strip())

@@ -5,12 +5,12 @@ import os
 from pathlib import Path
 
 from fwsolve.errors import InputError
-from fwsolve.grid import read_grid
+from fwsolve.grid import Grid, read_grid
 from fwsolve.grid.formats.locate import locate_case
-from fwsolve.study.farms import build_farms
-from fwsolve.study.file.origin import Origin, suggestion
+from fwsolve.reading.origin import Origin, suggestion
 from fwsolve.study.file.settings import read_settings
-from fwsolve.study.sites import blamed_on, find_sites
+from fwsolve.study.model.farms import build_farms
+from fwsolve.study.model.sites import blamed_on, find_sites
 from fwsolve.study.study import Source, Study, build_study
 from fwsolve.study.values import changed, extremes, read_axes
 
@@ -36,7 +36,8 @@ def load_study(path_or_example: str | os.PathLike[str]) -> Study:
         digest = hashlib.file_digest(file, "sha256").digest()
 
     axes = read_axes(sweep, settings, case)
-    source = Source(options.name or path.stem, case, digest, {k: v for k, (v, _) in axes.items()})
+    values = {key: axis for key, (axis, _) in axes.items()}
+    source = Source(options.name or path.stem, case, digest, values, _operating_point)
     # The OPF of any other region may need JAX, so every check is made before it.
     needs_rates = options.dispatch is not None and options.dispatch.region != "deterministic"
     deterministic = {"dispatch.region": "deterministic"} if needs_rates else {}
@@ -50,6 +51,12 @@ def load_study(path_or_example: str | os.PathLike[str]) -> Study:
                 problem = str(error).removeprefix(f"{origin.place()}: ")
                 raise origin.error(f"with {key} = {value!r}, {problem}") from None
     return build_study(source, settings) if needs_rates else study
+
+
+def _operating_point(study: Study, region: str) -> Grid:
+    from fwsolve.study.opf import operating_point  # imports JAX
+
+    return operating_point(study, region)
 
 
 def _locate(name: str | os.PathLike[str]) -> Path:

@@ -17,8 +17,8 @@ from fwsolve.errors import ConvergenceWarning, InputError
 from fwsolve.grid import Grid
 from fwsolve.progress import Progress
 from fwsolve.status import Status
-from fwsolve.study.branches import BranchIndex
 from fwsolve.study.limits import checked_study
+from fwsolve.study.model.branches import BranchIndex
 from fwsolve.study.safe_dispatch import (
     NoAgreement,
     NotApplicable,

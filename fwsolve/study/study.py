@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,11 +12,11 @@ import numpy as np
 from fwsolve.arrays import Floats, Ints
 from fwsolve.errors import InputError
 from fwsolve.grid import Grid
-from fwsolve.study.branches import BranchIndex, BranchSettings, branch_settings, left_out
-from fwsolve.study.farms import Farm, build_farms, noise_follows_dispatch, state_order
-from fwsolve.study.file.origin import Origin
+from fwsolve.reading.origin import Origin
 from fwsolve.study.file.settings import Settings
-from fwsolve.study.sites import Site, blamed_on, find_sites, with_means
+from fwsolve.study.model.branches import BranchIndex, BranchSettings, branch_settings, left_out
+from fwsolve.study.model.farms import Farm, build_farms, noise_follows_dispatch, state_order
+from fwsolve.study.model.sites import Site, blamed_on, find_sites, with_means
 from fwsolve.study.values import Axis, changed
 
 if TYPE_CHECKING:
@@ -38,6 +38,8 @@ class Source:
     case: Grid  # as it was read
     case_digest: bytes
     axes: Mapping[str, Axis]
+    # The OPF of a region runs on a study, and a study may start from it. So it is handed in.
+    operating_point: Callable[["Study", str], Grid]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -146,6 +148,8 @@ class Study:
             for reason, indices in self.left_out.items()
         )
         notes = counts + self._all_branches.notes
+        if self._settings.forecast:
+            notes += self._settings.forecast.notes
         if "tau" in self._source.axes and any(ln.tau is not None for ln in self._settings.lines):
             notes += ("The sweep over tau leaves alone the lines that have their own.",)
         return notes
@@ -161,14 +165,14 @@ class Study:
 
     @cached_property
     def sde(self) -> "SDE":
-        from fwsolve.study.dynamics import build_sde
+        from fwsolve.study.model.dynamics import build_sde
 
         return build_sde(self._settings, self._farms)
 
     @cached_property
     def lines(self) -> "Lines":
         """The monitored lines, with their flows at the start of `sde`."""
-        from fwsolve.study.dynamics import build_lines
+        from fwsolve.study.model.dynamics import build_lines
 
         return build_lines(
             self.grid, list(self.buses), self._farms, self._all_branches, self.branches, self.labels
@@ -268,8 +272,6 @@ def _dispatch(
     if options.dispatch.region == "deterministic":
         return grid
 
-    from fwsolve.study.opf import operating_point
-
     deterministic = Study(grid, source, _intact(settings), sites, branches, True)
     with blamed_on(options, "dispatch"):
-        return operating_point(deterministic, options.dispatch.region)
+        return source.operating_point(deterministic, options.dispatch.region)

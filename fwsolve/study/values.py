@@ -9,13 +9,13 @@ import numpy as np
 
 from fwsolve.errors import InputError
 from fwsolve.grid import Grid
-from fwsolve.study.branches import BranchIndex
+from fwsolve.reading.origin import KeyPath, Origin, suggestion
+from fwsolve.reading.quantities import whole
 from fwsolve.study.file.equations import NUMERIC_KEYS
 from fwsolve.study.file.expression import Expression
-from fwsolve.study.file.origin import KeyPath, Origin, suggestion
-from fwsolve.study.file.quantities import whole
 from fwsolve.study.file.schema import Injection, Options
 from fwsolve.study.file.settings import Settings
+from fwsolve.study.model.branches import BranchIndex
 
 MAX_POINTS = 1_000_000
 MAX_AXIS_VALUES = 10_000

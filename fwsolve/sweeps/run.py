@@ -17,7 +17,7 @@ import numpy as np
 
 from fwsolve.arrays import positive
 from fwsolve.errors import ConvergenceWarning, InputError
-from fwsolve.study.file.origin import Origin
+from fwsolve.reading.origin import Origin
 from fwsolve.study.load import load_study
 from fwsolve.study.study import Study
 from fwsolve.study.values import Axis, read_axes

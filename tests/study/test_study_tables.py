@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from fwsolve.errors import InputError
+from fwsolve.reading.csv_file import read_table
 from fwsolve.study import load_study
-from fwsolve.study.file.csv_file import read_table
 
 FROM_FILE = '[[injection]]\nfile = "farms.csv"\nkind = "new"\nmodel = "jacobi"\ngamma = 1\n'
 FARMS = "name,bus,mean,capacity,std\nSüd,13,2.5,1250,0.5\nNord,14,4,10,1.125\n"
@@ -67,9 +67,9 @@ def test_a_number_is_never_guessed(tmp_path, row, decimal, expected):
     path.write_text(f"bus{';' if ';' in row else ','}mean\n{row}\n")
     if expected is None:
         with pytest.raises(InputError, match=r"line 2: .* could be 1\.234 or 1234"):
-            read_table(path, marked_by=["bus"], decimal=decimal)
+            read_table(path, marked_by=["bus"], decimal=decimal).text(0, 1)
     else:
-        assert read_table(path, marked_by=["bus"], decimal=decimal).rows[0][1][1] == expected
+        assert read_table(path, marked_by=["bus"], decimal=decimal).text(0, 1) == expected
 
 
 @pytest.mark.parametrize(
@@ -138,7 +138,7 @@ def test_forecast_times_may_be_written_in_several_ways(load, text):
         ("time,13\n0,1\n2,2\n1,2\n", "line 4: times must rise"),
         ("time,13\n0,1\n1,\n", "line 3: the forecast for 13 must be a power"),
         ("time,14\n0,1\n1,2\n", "line 1: no injection is called '14'"),
-        ("time,13\n01/02/2030 10:00,1\n", "line 2: time must be written"),
+        ("time,13\n31/02/2030 10:00,1\n", "line 2: time must be written"),
     ],
 )
 def test_a_bad_forecast_is_refused(load, text, message):

@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from fwsolve.errors import InputError
-from fwsolve.study.file.csv_file import Column, Table, column_key, read_table
+from fwsolve.reading.csv_file import Column, Table, column_key, read_table
+from fwsolve.reading.origin import KeyPath, Origin, suggestion
+from fwsolve.reading.quantities import FRACTION_UNITS, POWER_UNITS, TIME_UNITS, split_unit
+from fwsolve.reading.time_columns import is_row_number
 from fwsolve.study.file.expression import NAME
-from fwsolve.study.file.origin import KeyPath, Origin, suggestion
-from fwsolve.study.file.quantities import FRACTION_UNITS, POWER_UNITS, TIME_UNITS, split_unit
 from fwsolve.study.file.schema import Injection, Line, Options
 
 MAX_INJECTIONS = 5000
@@ -95,20 +96,24 @@ class EntryReader:
             raise origin.error(error, "file") from None
         keys = list((Injection if name == "injection" else Line).model_fields)
         parameters = _parameter_names(shared, table) if name == "injection" else set()
-        columns = [_identify(column, keys, parameters, table.origin) for column in table.columns]
-        if len({key for key, _ in columns}) < len(columns):
+        columns = {
+            index: _identify(column, keys, parameters, table.origin)
+            for index, column in enumerate(table.columns)
+            if not is_row_number(table, index)
+        }
+        if len({key for key, _ in columns.values()}) < len(columns):
             raise table.origin.error("two columns mean the same thing.")
-        for row, cells in table.rows:
-            own = {
-                key: with_unit(cell, unit)
-                for (key, unit), cell in zip(columns, cells, strict=True)
-                if cell
+        for row in range(len(table.lines)):
+            own: dict[str, Any] = {
+                key: with_unit(table.text(row, index), unit)
+                for index, (key, unit) in columns.items()
+                if table.cells[index][row]
             }
             extra = {key: own.pop(key) for key in list(own) if key not in keys}
             if extra and isinstance(shared.get("parameters", {}), dict):
                 own["parameters"] = shared.get("parameters", {}) | extra
             inherited = dict.fromkeys(shared.keys() - own.keys(), origin)
-            yield shared | own, replace(row, inherited=inherited)
+            yield shared | own, replace(table.place(row), inherited=inherited)
 
 
 def with_unit(cell: str, unit: str) -> str:
@@ -145,7 +150,7 @@ def _parameter_names(shared: Mapping[str, Any], table: Table) -> set[str]:
     texts = {str(shared.get(key, "")) for key in Injection.model_fields if key != "name"}
     formulas = [i for i, c in enumerate(table.columns) if c.key in Injection.model_fields]
     formulas = [i for i in formulas if table.columns[i].key not in ("name", "kind", "model")]
-    texts |= {cells[index] for _, cells in table.rows for index in formulas}
+    texts |= {cell for index in formulas for cell in table.cells[index]}
     return {word for text in texts for word in re.findall(NAME, text)}
 
 

@@ -4,8 +4,8 @@ import re
 from collections.abc import Collection
 from typing import NamedTuple
 
+from fwsolve.reading.origin import KeyPath, suggestion
 from fwsolve.study.file.expression import CONSTANTS, FUNCTIONS, NAME, Expression, parse_expression
-from fwsolve.study.file.origin import KeyPath, suggestion
 from fwsolve.study.file.schema import MAX_HIDDEN_STATES, Injection
 
 NUMERIC_KEYS = ("mean", "capacity", "start", "gamma", "volatility", "std")

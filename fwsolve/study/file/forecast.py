@@ -1,95 +1,148 @@
-"""The forecast file: a column of times, and a column of MW for each injection that has one."""
+"""The forecast file: the times, and a column of MW for each injection that has one."""
 
-import re
 from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import dataclass
-from datetime import datetime
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from fwsolve.arrays import Floats
 from fwsolve.errors import InputError
-from fwsolve.study.file.csv_file import Column, read_table
-from fwsolve.study.file.entries import with_unit
+from fwsolve.reading.csv_file import CsvOptions, Table
+from fwsolve.reading.quantities import POWER_UNITS, megawatts
+from fwsolve.reading.time_columns import is_row_number, read_timed_table
+from fwsolve.reading.timeline import Times
+from fwsolve.reading.times import read_times, unreadable, written
+from fwsolve.study.file.entries import beside, with_unit
 from fwsolve.study.file.names import Names
-from fwsolve.study.file.origin import Origin
-from fwsolve.study.file.quantities import POWER_UNITS, TIME_UNITS, hours, megawatts
+from fwsolve.study.file.schema import Options
 
-_TIME_HEADINGS = {
-    **dict.fromkeys(("time", "t", "timestamp", "datetime"), ""),
-    **{unit: unit for unit in ("hour", "hours", "minute", "minutes")},
-    **{f"time_{unit}": unit for unit in TIME_UNITS},
-}
-_CLOCK = re.compile(r"([0-9]{1,3}):([0-5][0-9])(?::([0-5][0-9]))?")
+_MOST_NAMED = 8  # of the columns that were ignored
+_GAP = 3  # times the usual step: rows are missing there
 
 
 @dataclass(frozen=True)
 class Forecast:
     times: Floats  # hours from the start of the window
     means: Mapping[int, Floats]  # MW at those times, by the injection's position
+    notes: tuple[str, ...] = ()
+    ending: str = ""  # why the rest of a longer file could not be used
+
+    def until(self, horizon: float) -> "Forecast":
+        """The rows that the window needs, with a note if some seem to be missing."""
+        count = int(np.searchsorted(self.times, horizon)) + 1
+        times, notes = self.times[:count], self.notes
+        longest = np.diff(times).max(initial=0)
+        if longest and longest > _GAP * np.median(np.diff(self.times)):
+            notes += (f"The forecast is interpolated across a gap of {longest:g} h.",)
+        means = {position: mean[:count] for position, mean in self.means.items()}
+        return replace(self, times=times, means=means, notes=notes)
 
 
-def read_forecast(path: Path, names: Names, decimal: str | None) -> Forecast:
-    table = read_table(path, marked_by=_TIME_HEADINGS, decimal=decimal)
-    origins = [origin for origin, _ in table.rows]
-    times: Floats | None = None
-    means: dict[int, Floats] = {}
+def read_forecast(study: Path, options: Options, names: Names) -> Forecast:
+    """The forecast that a study names, from the row at or before the start of its window."""
+    assert options.forecast
+    try:
+        path = beside(study, options.forecast)
+        table = read_timed_table(path, CsvOptions(decimal=options.decimal))
+        named = [i for i, column in enumerate(table.columns) if names.has(column.heading)]
+        times = read_times(table, options.time_options, taken=named)
+        columns, ignored = _columns(table, times, names)
+    except InputError as error:
+        raise options.error(error, "forecast") from None
+    try:
+        start = 0.0 if options.window_start is None else times.locate(options.window_start)
+    except InputError as error:
+        first, last = (written(table, times.columns, row) for row in (0, -1))
+        problem = f"window_start {error} The forecast runs from {first} to {last}."
+        raise options.error(problem, "window_start") from None
+    try:
+        forecast = _usable_rows(table, times, columns, start, options.window_start is None)
+    except InputError as error:
+        raise options.error(error, "forecast") from None
+
+    notes = [f"In {path.name}: {note}" for note in times.notes]
+    if ignored:
+        listed = ", ".join(ignored[:_MOST_NAMED]) + (", ..." if len(ignored) > _MOST_NAMED else "")
+        notes.append(f"Ignored in {path.name}, as no injection has that name: {listed}.")
+    return replace(forecast, notes=tuple(notes))
+
+
+def _columns(table: Table, times: Times, names: Names) -> tuple[dict[int, int], list[str]]:
+    """The column of each injection that has one, and the headings of those that fit none."""
+    columns: dict[int, int] = {}
+    ignored = []
     for index, column in enumerate(table.columns):
-        cells = [row[index] for _, row in table.rows]
-        if times is None and column.key in _TIME_HEADINGS:
-            times = _times(cells, column.unit or _TIME_HEADINGS[column.key], origins)
+        if index in times.columns or is_row_number(table, index):
             continue
-        try:
-            position = names.find(column.heading)
-        except InputError as error:
-            advice = "A column whose heading starts with # is ignored."
-            raise table.origin.error(f"{error} {advice}") from None
-        if position in means:
+        if not names.has(column.heading):
+            ignored.append(column.heading or "the first column")
+            continue
+        position = _position(table, names, column.heading)
+        if columns.setdefault(position, index) != index:
             raise table.origin.error(f"two columns are for {names.shown[position]}.")
         if column.unit and column.unit not in POWER_UNITS:
             raise table.origin.error(f"a forecast is in MW, not in {column.unit!r:.20}.")
-        means[position] = _powers(cells, column, origins)
-    if times is None or not means:
+    for heading in ignored:
+        if meant := names.near_miss(heading, besides=columns):
+            raise table.origin.error(
+                f"no injection is called {heading!r:.60}. Did you mean {meant!r}? "
+                "A column whose heading starts with # is ignored."
+            )
+    if not columns:
+        for heading in ignored:
+            _position(table, names, heading)
         raise table.origin.error("a forecast needs a column of times and one of MW beside it.")
-    return Forecast(times, dict(sorted(means.items())))
+    return dict(sorted(columns.items())), ignored
 
 
-def _powers(cells: list[str], column: Column, origins: list[Origin]) -> Floats:
-    powers = np.empty(len(cells))
-    for index, cell in enumerate(cells):
+def _position(table: Table, names: Names, heading: str) -> int:
+    try:
+        return names.find(heading)
+    except InputError as error:
+        raise table.origin.error(error) from None
+
+
+def _usable_rows(
+    table: Table, times: Times, columns: dict[int, int], start: float, needs_all: bool
+) -> Forecast:
+    """The rows from `start` to the first faulty one, which is an error if the study `needs_all`."""
+    hours = times.hours - start
+    first = 0 if needs_all else int(np.argmax(hours >= 0))
+    if first and hours[first] > 0:
+        first -= 1
+    means = {position: table.numbers(index, POWER_UNITS) for position, index in columns.items()}
+    is_sound = np.isfinite(hours) & np.isfinite(list(means.values())).all(axis=0)
+    is_sound[first + 1 :] &= np.diff(hours[first:]) > 0
+    faulty = first + np.flatnonzero(~is_sound[first:])
+    end, ending = len(hours), ""
+    if len(faulty):
+        end = int(faulty[0])
+        fault = _fault(table, times, columns, end)
+        if needs_all or end == first:
+            raise fault
+        ending = str(fault)
+    if hours[first] > 0:
+        raise table.place(first).error(
+            f"the forecast must start at time 0, but starts at "
+            f"{written(table, times.columns, first)}. Or name its start with window_start."
+        )
+    kept = {position: mean[first:end] for position, mean in means.items()}
+    return Forecast(hours[first:end], kept, ending=ending)
+
+
+def _fault(table: Table, times: Times, columns: dict[int, int], row: int) -> InputError:
+    if np.isnan(times.hours[row]):
+        return unreadable(table, times, row)
+    for index in columns.values():
+        column = table.columns[index]
         try:
-            powers[index] = megawatts(with_unit(cell, column.unit))
+            megawatts(with_unit(table.text(row, index), column.unit))
         except InputError as error:
-            raise origins[index].error(f"the forecast for {column.heading} {error}") from None
-    return powers
-
-
-def _times(cells: list[str], unit: str, origins: list[Origin]) -> Floats:
-    """Hours from the start. Clock times and dates count from the first row."""
-    times = np.empty(len(cells))
-    for index, cell in enumerate(cells):
-        try:
-            is_clock = ":" in cell or ":" in cells[0]
-            times[index] = _since(cells[0], cell) if is_clock else hours(with_unit(cell, unit))
-        except InputError as error:
-            raise origins[index].error(f"time {error}") from None
-        if index and times[index] <= times[index - 1]:
-            raise origins[index].error(f"times must rise, but {cell} follows {cells[index - 1]}.")
-    if times[0] > 0:
-        raise origins[0].error(f"the forecast must start at time 0, but starts at {cells[0]}.")
-    return times
-
-
-def _since(first: str, cell: str) -> float:
-    clocks = [_CLOCK.fullmatch(text) for text in (first, cell)]
-    if clocks[0] and clocks[1]:
-        start, end = (3600 * int(c[1]) + 60 * int(c[2]) + int(c[3] or 0) for c in clocks if c)
-        return (end - start) / 3600
-    with suppress(ValueError, TypeError):
-        return (datetime.fromisoformat(cell) - datetime.fromisoformat(first)).total_seconds() / 3600
-    raise InputError(
-        f"must be written one way throughout, as 0.25, 15 min, 12:15 or 2030-06-01 12:15, "
-        f"but is {cell!r:.60}."
-    )
+            return table.place(row).error(f"the forecast for {column.heading} {error}")
+    this, before = (written(table, times.columns, each) for each in (row, row - 1))
+    problem = f"times must rise, but {this} follows {before}."
+    if times.kind == "date" and not times.in_utc and times.hours[row - 1] - times.hours[row] <= 1:
+        advice = times.options.advice("timezone", "Europe/Berlin")
+        problem += f" If the clocks go back there, set {advice}."
+    return table.place(row).error(problem)

@@ -1,12 +1,15 @@
 """What injections are called in figures, forecasts and sweeps."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from difflib import get_close_matches
 
 from fwsolve.errors import InputError
-from fwsolve.study.file.csv_file import column_key
-from fwsolve.study.file.origin import suggestion
+from fwsolve.reading.csv_file import column_key
+from fwsolve.reading.origin import suggestion
 from fwsolve.study.file.schema import Injection
+
+_NEAR_MISS = 0.75  # difflib's similarity: "Nroth" has 0.8 with "North", and "South" 0.6
 
 
 class Names:
@@ -25,6 +28,18 @@ class Names:
             if self._by_name.setdefault(column_key(name), position) != position:
                 raise injection.error(f"another injection is also called {name!r}.", "name")
             self.shown.append(name)
+
+    def has(self, name: str) -> bool:
+        key = column_key(name)
+        return key in self._by_name or key.removeprefix("bus").lstrip("_") in self._by_bus
+
+    def near_miss(self, name: str, besides: Collection[int]) -> str | None:
+        """The injection, apart from those at the positions `besides`, that `name` nearly names."""
+        key = column_key(name)
+        others = {known: self.shown[i] for known, i in self._by_name.items() if i not in besides}
+        close = get_close_matches(key[:80], others, n=1, cutoff=_NEAR_MISS)
+        close += [known for known in others if f"_{known}_" in f"_{key}_"]  # as in "North MW"
+        return others[close[0]] if close else None
 
     def find(self, name: str) -> int:
         """The position in the study of the injection called `name`."""

@@ -2,14 +2,17 @@
 
 import re
 from collections.abc import Callable, Mapping
+from datetime import date, time
 from typing import Annotated, Any, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, PlainValidator, PrivateAttr, ValidationError
 
 from fwsolve.errors import InputError
+from fwsolve.reading.origin import KeyPath, Origin, suggestion
+from fwsolve.reading.quantities import fraction, hours, megawatts, number, split_unit, whole
+from fwsolve.reading.time_options import DATE_ORDERS, TIME_FORMATS, TimeOptions
+from fwsolve.reading.zones import find_zone
 from fwsolve.study.file.expression import Expression, parse_expression
-from fwsolve.study.file.origin import KeyPath, Origin, suggestion
-from fwsolve.study.file.quantities import fraction, hours, megawatts, number, split_unit, whole
 
 FORMAT = 1
 REGIONS = ("deterministic", "current", "lower_bound", "taylor", "temperature")
@@ -68,6 +71,17 @@ def _number_or_formula(convert: Callable[[Any], float]) -> Any:
         return _expression(value) if is_formula else convert(value)
 
     return PlainValidator(check)
+
+
+def _moment(value: object) -> str:
+    """TOML has dates and times of its own, which need no quotes."""
+    if isinstance(value, date | time):
+        return value.isoformat()
+    return _text(value) if isinstance(value, str) else f"{number(value):.15g}"
+
+
+def _zone(value: object) -> str:
+    return find_zone(_text(value)).key
 
 
 def _outage(value: Any) -> str | int | None:
@@ -208,9 +222,18 @@ class Options(Section):
     correlation: Annotated[float | Points, PlainValidator(_correlation)] = 0.0
     forecast: Text | None = None
     decimal: Annotated[str, _one_of(".", ",")] | None = None
+    window_start: Annotated[str, PlainValidator(_moment)] | None = None
+    date_order: Annotated[str, _one_of(*DATE_ORDERS)] | None = None
+    time_format: Annotated[str, _one_of(*TIME_FORMATS)] | None = None
+    period: Annotated[float, _positive(hours)] | None = None
+    timezone: Annotated[str, PlainValidator(_zone)] | None = None
     limits: Limits = Limits.model_construct()
     dispatch: Dispatch | None = None
     curves: dict[str, Annotated[Points, PlainValidator(_curve)]] = {}
+
+    @property
+    def time_options(self) -> TimeOptions:
+        return TimeOptions(self.date_order, self.time_format, self.period, self.timezone)
 
 
 ENTRY_KEYS = ("injection", "line", "sweep")

@@ -8,18 +8,19 @@ from pathlib import Path
 from typing import Any
 
 from fwsolve.errors import InputError
-from fwsolve.study.file.entries import EntryReader, beside
+from fwsolve.reading.origin import Origin
+from fwsolve.study.file.entries import EntryReader
 from fwsolve.study.file.equations import check_injection, variables
 from fwsolve.study.file.expression import FUNCTIONS, NAME, Expression
 from fwsolve.study.file.forecast import Forecast, read_forecast
 from fwsolve.study.file.names import Names
 from fwsolve.study.file.noise import check_correlation
-from fwsolve.study.file.origin import Origin
 from fwsolve.study.file.schema import ENTRY_KEYS, FORMAT, Injection, Line, Options, Section
 from fwsolve.study.file.toml_file import read_toml
 
 # Keys that say where or how the input is stored, and not what it is.
 _STORAGE_KEYS = {"format", "name", "case", "forecast", "decimal"}
+_STORAGE_KEYS |= {"window_start", "date_order", "time_format", "period", "timezone"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class Settings:
     options: Options
     injections: tuple[Injection, ...]
     lines: tuple[Line, ...]
-    forecast: Forecast | None
+    whole_forecast: Forecast | None  # to the end of its file
 
     def __post_init__(self) -> None:
         options = self.options
@@ -45,7 +46,7 @@ class Settings:
         if self.forecast and self.forecast.times[-1] < options.horizon * (1 - 1e-9):
             raise options.error(
                 f"the horizon is {options.horizon:g} h, but the forecast ends at "
-                f"{self.forecast.times[-1]:g} h.",
+                f"{self.forecast.times[-1]:g} h. {self.forecast.ending}".rstrip(),
                 "horizon",
             )
         dispatch = options.dispatch
@@ -58,13 +59,20 @@ class Settings:
             raise options.error(error, "correlation") from None
 
     @cached_property
+    def forecast(self) -> Forecast | None:
+        """Of a longer file in which `window_start` names a moment, only the part in the window."""
+        if self.whole_forecast is None or self.options.window_start is None:
+            return self.whole_forecast
+        return self.whole_forecast.until(self.options.horizon)
+
+    @cached_property
     def names(self) -> Names:
         return Names(self.injections)
 
     def digest(self) -> bytes:
         """A hash of the values, whatever their spelling, their encoding and their file."""
         options = {key: value for key, value in self.options if key not in _STORAGE_KEYS}
-        forecast = self.forecast and (self.forecast.times, self.forecast.means)
+        forecast = self.whole_forecast and (self.whole_forecast.times, self.whole_forecast.means)
         content = _canonical((options, self.injections, self.lines, forecast))
         return hashlib.sha256(repr(content).encode()).digest()
 
@@ -88,12 +96,9 @@ def read_settings(path: Path) -> tuple[Settings, Any]:
     reader = EntryReader(path, content, lines, options)
     injections = reader.injections()
     names = Names(injections)
-    forecast = None
-    if options.forecast:
-        try:
-            forecast = read_forecast(beside(path, options.forecast), names, options.decimal)
-        except InputError as error:
-            raise options.error(error, "forecast") from None
+    if options.window_start and not options.forecast:
+        raise options.error("window_start has no effect without a forecast.", "window_start")
+    forecast = read_forecast(path, options, names) if options.forecast else None
     return Settings(options, injections, reader.lines(), forecast), content.get("sweep", {})
 
 

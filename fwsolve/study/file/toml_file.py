@@ -8,7 +8,7 @@ from typing import Any
 
 from fwsolve.errors import InputError
 from fwsolve.files import read_text
-from fwsolve.study.file.origin import KeyPath, Origin
+from fwsolve.reading.origin import KeyPath, Origin
 
 MAX_BYTES = 2_000_000
 

@@ -14,11 +14,11 @@ from fwsolve.grid import Grid
 from fwsolve.overload.lines import Lines
 from fwsolve.sde import models
 from fwsolve.sde.equation import SDE
-from fwsolve.study.branches import BranchSettings
-from fwsolve.study.farms import Farm, state_order
 from fwsolve.study.file.equations import Equation
 from fwsolve.study.file.noise import correlation_matrix, noise_factor
 from fwsolve.study.file.settings import Settings
+from fwsolve.study.model.branches import BranchSettings
+from fwsolve.study.model.farms import Farm, state_order
 
 _ROWS_AT_ONCE = 4096
 

@@ -11,7 +11,7 @@ from fwsolve.errors import InputError
 from fwsolve.grid import Grid
 from fwsolve.study.file.schema import Line
 from fwsolve.study.file.settings import Settings
-from fwsolve.study.sites import blamed_on
+from fwsolve.study.model.sites import blamed_on
 
 _NO_FLOW = 1e-9  # of the largest flow
 _LABEL = re.compile(r"([0-9]{1,16})\s*[-–]\s*([0-9]{1,16})(?:\s*#\s*([0-9]{1,6}))?")

@@ -13,7 +13,7 @@ from fwsolve.sde.calibration import cir_volatility, jacobi_volatility, ou_volati
 from fwsolve.study.file.equations import Equation, equations, variables
 from fwsolve.study.file.schema import Injection
 from fwsolve.study.file.settings import Settings
-from fwsolve.study.sites import Site, amount, constants
+from fwsolve.study.model.sites import Site, amount, constants
 
 _ROUNDING = 1e-6  # MW by which a dispatch may stray past a bound
 _CALIBRATIONS: dict[str, tuple[Callable[..., Floats], tuple[str, ...]]] = {
