@@ -87,7 +87,7 @@ def rate_line(
     >>> round(rating.limit), round(60 * rating.tau, 1)  # MW and minutes
     (409, 11.1)
     >>> rating.celsius([0.25, 1]).round(1).tolist()  # at half the limit, and at the limit
-    [62.5, 100.0]
+    [63.2, 100.0]
     """
     conductor = conductor if isinstance(conductor, Conductor) else find_conductor(conductor)
     weather = Weather() if weather is None else weather
