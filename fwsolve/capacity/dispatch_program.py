@@ -11,12 +11,24 @@ import numpy as np
 from fwsolve.arrays import Floats, Ints
 from fwsolve.capacity.dispatch_costs import Costs
 
-_TOLERANCE = 1e-9
-_FIRST_CHORDS = 8
+_PRICE_TOLERANCE = 1e-9  # relative to a typical price; a tenth of what the cost is checked to
+_MW_TOLERANCE = 1e-8  # on constraints; a hundredth of what the flows are checked to
+_SMALLEST_ENTRY = 1e-12  # the least that HiGHS can be told to keep in its matrix
+_NARROWEST_CHORD = 1e-7  # MW; the slope of a narrower one is lost in the tolerances
+_FIRST_CHORDS = 8  # for a quadratic cost; enough for the first prices to be near
+_LEAST_CURVATURE = 1e-200  # sends the best output of a linear cost to an end of its chord
 
 
 class Program:
-    """Outputs between finite bounds. With no `costs`, it minimises the misses of soft rows."""
+    """Outputs between finite bounds. With no `costs`, it minimises the misses of soft rows.
+
+    Attributes:
+        output: (n,) MW at the last solution.
+        matrix, lower, upper, duals: the constraints on the outputs, and their prices.
+        anchor: (n,) the allowed output nearest to 0, from which chords are counted.
+        owner, left, right, column: each chord's generator, its span in MW, and its HiGHS column.
+        unit: a typical price, by which the costs are divided for HiGHS.
+    """
 
     def __init__(self, low: Floats, high: Floats, costs: Costs | None) -> None:
         self.low, self.high, self.costs = low, high, costs
@@ -26,9 +38,10 @@ class Program:
         self.output, self.duals = np.zeros(self.count), np.zeros(0)
         self.highs = highspy.Highs()
         self.highs.silent()
-        self.highs.setOptionValue("primal_feasibility_tolerance", 10 * _TOLERANCE)
-        self.highs.setOptionValue("dual_feasibility_tolerance", _TOLERANCE)
-        self.highs.setOptionValue("small_matrix_value", 1e-12)
+        self.highs.setOptionValue("threads", 1)  # the simplex method uses no more
+        self.highs.setOptionValue("primal_feasibility_tolerance", _MW_TOLERANCE)
+        self.highs.setOptionValue("dual_feasibility_tolerance", _PRICE_TOLERANCE)
+        self.highs.setOptionValue("small_matrix_value", _SMALLEST_ENTRY)
         self.highs.setOptionValue("presolve", "off")  # it would discard the warm start
         self.highs.addVars(self.count, low, high)
 
@@ -53,23 +66,24 @@ class Program:
     def constrain(self, matrix: Floats, lower: Floats, upper: Floats, *, soft: bool) -> None:
         """Require lower ≤ matrix @ output ≤ upper."""
         first = self.highs.getNumRow()
-        rows, columns = np.nonzero(np.abs(matrix) > 1e-12)
+        rows, columns = np.nonzero(np.abs(matrix) > _SMALLEST_ENTRY)
         starts = np.searchsorted(rows, np.arange(len(matrix)))
         self._add_rows(matrix[rows, columns], starts, columns, lower, upper)
         self.matrix = np.vstack([self.matrix, matrix])
         self.lower, self.upper = np.r_[self.lower, lower], np.r_[self.upper, upper]
         if soft and self.costs is None:
-            ones = np.ones(len(matrix))
-            for sign in (1, -1):
-                self._add_columns(ones, 0 * ones, np.inf * ones, first + np.arange(len(ones)), sign)
+            count = len(matrix)
+            cost, low, high = np.ones(count), np.zeros(count), np.full(count, np.inf)
+            for sign in (1, -1):  # a miss on either side costs 1 for each MW
+                self._add_columns(cost, low, high, first + np.arange(count), sign)
 
     def solve(self) -> bool:
         """Return whether an optimum of the present chords was found."""
         optimal = highspy.HighsModelStatus.kOptimal
-        self.highs.run()
+        self._run()
         if self.highs.getModelStatus() not in (optimal, highspy.HighsModelStatus.kInfeasible):
             self.highs.clearSolver()  # a warm start can end in a badly conditioned basis
-            self.highs.run()
+            self._run()
         if self.highs.getModelStatus() != optimal:
             return False
         solution = self.highs.getSolution()
@@ -84,7 +98,8 @@ class Program:
         wanted = self._best_on_chords(self.costs, self.duals @ self.matrix)
         square = self.costs.square[self.owner]
         room = np.minimum(wanted - self.left, self.right - wanted)
-        split = np.flatnonzero((room > 1e-7) & (square * room > 2 * _TOLERANCE * self.unit))
+        changes_price = square * room > 2 * _PRICE_TOLERANCE * self.unit
+        split = np.flatnonzero((room > _NARROWEST_CHORD) & changes_price)
         if not len(split):
             return False
         owner, middle, right = self.owner[split], wanted[split], self.right[split]
@@ -106,17 +121,30 @@ class Program:
         np.minimum.at(least, self.owner, costs.value(self.owner, best) - prices[self.owner] * best)
         return float(least.sum() + duals @ np.where(duals != 0, side, 0))
 
+    def _run(self) -> None:
+        """Run HiGHS, and leave its pool of threads unset.
+
+        The first solve in a thread fixes the size of that pool, and any later solve that asks for
+        another size fails, be it ours or the user's.
+        """
+        highspy.Highs.resetGlobalScheduler(True)
+        try:
+            self.highs.run()
+        finally:
+            highspy.Highs.resetGlobalScheduler(True)
+
     def _best_on_chords(self, costs: Costs, prices: Floats) -> Floats:
         """Return the most profitable output within the span of each chord."""
         middle = (self.left + self.right) / 2
         gain = prices[self.owner] - costs.marginal(self.owner, middle)
-        curvature = np.maximum(2 * costs.square[self.owner], 1e-200)
+        curvature = np.maximum(2 * costs.square[self.owner], _LEAST_CURVATURE)
         return np.clip(middle + gain / curvature, self.left, self.right)
 
     def _first_knots(self, costs: Costs, index: int) -> Floats:
         low, high = self.low[index], self.high[index]
-        even = np.linspace(low, high, 1 + (_FIRST_CHORDS if costs.square[index] else 1))
-        return np.unique(np.clip(np.r_[even, costs.kinks[index], self.anchor[index]], low, high))
+        chords = _FIRST_CHORDS if costs.square[index] else 1
+        knots = [*np.linspace(low, high, chords + 1), *costs.kinks[index], self.anchor[index]]
+        return np.unique(np.clip(knots, low, high))
 
     def _chords(
         self, costs: Costs, owner: Ints, left: Floats, right: Floats

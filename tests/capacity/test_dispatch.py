@@ -1,5 +1,6 @@
 import pickle
 
+import highspy
 import numpy as np
 import pandapower as pp
 import pandapower.networks as networks
@@ -207,6 +208,19 @@ def test_unusable_generators_are_named(grid, message):
 def test_unusable_limits_are_refused(limit):
     with pytest.raises(InputError, match="upper"):
         solve_dispatch(pair(), -INF, limit)
+
+
+def test_the_users_own_highs_keeps_its_choice_of_threads():
+    try:
+        for threads in (4, 3):
+            assert solve_dispatch(pair(), -INF, INF).cost == pytest.approx(1005)
+            highs = highspy.Highs()
+            highs.silent()
+            highs.setOptionValue("threads", threads)
+            highs.addVar(0, 1)
+            assert highs.run() == highspy.HighsStatus.kOk
+    finally:
+        highspy.Highs.resetGlobalScheduler(True)
 
 
 def test_an_inexact_solution_is_never_returned(monkeypatch):
