@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+import fwsolve.grid.case as mp
 from fwsolve.arrays import Floats, Ints
 from fwsolve.errors import InputError
-from fwsolve.grid import case as mp
 from fwsolve.grid.case import Case
 
-# Published piecewise costs are rounded, which dents some of them slightly.
+# Published piecewise costs are rounded, which dents some by up to this share of their cost.
 _DENT = 1e-6
 
 
@@ -20,7 +20,7 @@ class Costs:
     square: Floats  # (n,)
     slopes: Floats  # (n, k)
     intercepts: Floats  # (n, k)
-    kinks: list[Floats]
+    kinks: list[Floats]  # the MW at which each generator's slope changes
 
     def value(self, owner: Ints, output: Floats) -> Floats:
         return self.square[owner] * output**2 + self._lines(owner, output).max(axis=1)
@@ -45,7 +45,7 @@ def read_costs(case: Case, generators: Ints) -> Costs:
         *(_curve(case, index) for index in generators.tolist()), strict=True
     )
     width = max(map(len, slopes))
-    return Costs(
+    return Costs(  # short rows repeat their lines, which leaves the maximum as it is
         square=np.array(squares),
         slopes=np.array([np.resize(row, width) for row in slopes]),
         intercepts=np.array([np.resize(row, width) for row in intercepts]),
@@ -60,15 +60,16 @@ def _curve(case: Case, index: int) -> tuple[float, Floats, Floats, Floats]:
     row = case.gencost[index]
     if row[mp.MODEL] not in (mp.PIECEWISE, mp.POLYNOMIAL):
         raise error(f"has model {row[mp.MODEL]:g}, not 1 (piecewise linear) or 2 (polynomial)")
-    each = 2 if row[mp.MODEL] == mp.PIECEWISE else 1
-    if row[mp.NCOST] not in range((len(row) - mp.COST) // each + 1):
+    each = 2 if row[mp.MODEL] == mp.PIECEWISE else 1  # numbers in a point, or in a coefficient
+    most = (len(row) - mp.COST) // each
+    if row[mp.NCOST] not in range(most + 1):
         raise error(f"has NCOST = {row[mp.NCOST]:g}, which does not fit its row")
     numbers = row[mp.COST : mp.COST + each * int(row[mp.NCOST])]
     if not np.isfinite(numbers).all():
         raise error("holds a number that is not finite")
 
     if row[mp.MODEL] == mp.POLYNOMIAL:
-        square, slope, constant = np.r_[0, 0, 0, numbers][-3:]
+        square, slope, constant = np.pad(numbers, (3, 0))[-3:]  # highest power first
         if numbers[:-3].any():
             raise error("is of a degree above 2. Make it quadratic or piecewise linear")
         if square < 0 and case.gen[index, mp.PMIN] < case.gen[index, mp.PMAX]:

@@ -1,21 +1,26 @@
 """MATPOWER's tables, checked: the one form that every format is read into."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from fwsolve.arrays import Floats, Ints
 from fwsolve.errors import InputError
 
+# MATPOWER's codes, and its columns counted from 0.
 PQ, PV, REF, ISOLATED = 1, 2, 3, 4
 BUS_I, BUS_TYPE, PD, QD, GS, VM, VA, BASE_KV = 0, 1, 2, 3, 4, 7, 8, 9
 GEN_BUS, PG, GEN_STATUS, PMAX, PMIN = 0, 1, 7, 8, 9
 F_BUS, T_BUS, BR_X, RATE_A, TAP, SHIFT, BR_STATUS, ANGMIN, ANGMAX = 0, 1, 3, 5, 8, 9, 10, 11, 12
 PIECEWISE, POLYNOMIAL = 1, 2
 MODEL, NCOST, COST = 0, 3, 4
-DC_STATUS, DC_PF = 2, 3
+DC_STATUS, DC_PF, DC_LOSS0, DC_LOSS1 = 2, 3, 15, 16
+
+_Impedance = TypeVar("_Impedance", float, NDArray[np.complexfloating])
+_MAX_LISTED = 8  # things that one message names
 
 # Columns that a table must have, and columns that are input rather than a solver's results.
 _WIDTHS = {
@@ -45,7 +50,8 @@ class Case:
     """A case in MATPOWER's columns and units. No table is ever changed in place.
 
     `node` gives for each bus the row of the bus that stands for it: its own, unless closed
-    switches join it to another. `notes` says what the reader left out or assumed.
+    switches join it to another. The lines of `dcline` count only if `dclines_on`, and then stay
+    at their set points. `notes` says what the reader left out or assumed.
     """
 
     name: str
@@ -56,7 +62,12 @@ class Case:
     gencost: Floats
     dcline: Floats
     node: Ints
+    dclines_on: bool = False
     notes: tuple[str, ...] = ()
+
+    def with_notes(self, clauses: Iterable[str]) -> "Case":
+        """Return a copy with more notes, each made a sentence that names the case."""
+        return replace(self, notes=(*self.notes, *(f"{self.name}: {text}." for text in clauses)))
 
     def rows(self, numbers: Floats | Ints) -> Ints:
         """Return the row of each bus number, or -1 where the case has no such bus."""
@@ -67,19 +78,44 @@ class Case:
 
     def describe_branch(self, index: int) -> str:
         start, end = self.branch[index, [F_BUS, T_BUS]]
-        return f"branch {start:.15g}-{end:.15g} (index {index})"
+        return f"branch {start:.15g}-{end:.15g} (row {index + 1})"
 
     def describe_generator(self, index: int) -> str:
-        return f"the generator at bus {self.gen[index, GEN_BUS]:.15g} (index {index})"
+        return f"the generator at bus {self.gen[index, GEN_BUS]:.15g} (row {index + 1})"
 
     def describe_buses(self, rows: Ints) -> str:
-        shown = ", ".join(f"{number:.15g}" for number in self.bus[rows[:8], BUS_I])
-        rest = f" and {len(rows) - 8} more" if len(rows) > 8 else ""
-        return f"{'bus' if len(rows) == 1 else 'buses'} {shown}{rest}"
+        numbers = listed(f"{number:.15g}" for number in self.bus[rows, BUS_I])
+        return f"{'bus' if len(rows) == 1 else 'buses'} {numbers}"
+
+
+def listed(names: Iterable[str]) -> str:
+    """Join the first few names for a message, and count the rest."""
+    names = list(names)
+    rest = f" and {len(names) - _MAX_LISTED} more" if len(names) > _MAX_LISTED else ""
+    return ", ".join(names[:_MAX_LISTED]) + rest
+
+
+def branch_columns(
+    start: ArrayLike,
+    end: ArrayLike,
+    x: ArrayLike,
+    rating: ArrayLike,
+    closed: ArrayLike,
+    tap: ArrayLike = 0,
+    shift: ArrayLike = 0,
+) -> tuple[ArrayLike, ...]:
+    """Return the columns of the branch table, with no resistance, charging or angle limits."""
+    return (start, end, 0, x, 0, rating, 0, 0, tap, shift, closed, -360, 360)
+
+
+def star_leg(pairs: Sequence[_Impedance], winding: int) -> _Impedance:
+    """Return a winding's impedance to the star point, from those of pairs 1-2, 2-3 and 3-1."""
+    to_next, opposite, to_previous = (pairs[(winding + step) % 3] for step in range(3))
+    return (to_next + to_previous - opposite) / 2
 
 
 def build_case(
-    name: str, fields: Mapping[str, Any], node: Ints | None = None, notes: Iterable[str] = ()
+    name: str, fields: Mapping[str, object], node: Ints | None = None, *, dclines_on: bool = False
 ) -> Case:
     """Check the fields of a MATPOWER struct or PYPOWER dict, and copy them into a case."""
     missing = [key for key in ("baseMVA", "bus", "gen", "branch") if key not in fields]
@@ -91,16 +127,16 @@ def build_case(
     tables = {key: _table(name, key, fields.get(key, [])) for key in _WIDTHS}
     if not len(tables["bus"]):
         raise InputError(f"{name} has no buses.")
-    if np.ravel(fields.get("version", 2)).tolist() in (["1"], [1]):
-        tables["branch"][:, ANGMIN:] = 0  # in version 1 these columns are results
     node = np.arange(len(tables["bus"])) if node is None else node
-    case = Case(name, base.item(), node=node, **tables)
+    case = Case(name, base.item(), node=node, dclines_on=dclines_on, notes=(), **tables)
     _check_buses(case)
     _check_equipment(case)
-    return replace(case, notes=(*notes, *_omissions(case, fields)))
+    if dclines_on:
+        _check_dclines(case)
+    return case
 
 
-def _numbers(name: str, key: str, value: Any) -> Floats:
+def _numbers(name: str, key: str, value: object) -> Floats:
     try:
         array = np.asarray(value)
         if np.iscomplexobj(array) and array.imag.any():
@@ -110,7 +146,7 @@ def _numbers(name: str, key: str, value: Any) -> Floats:
         raise InputError(f"{name}: {key} must hold real numbers in rows of one length.") from None
 
 
-def _table(name: str, key: str, value: Any) -> Floats:
+def _table(name: str, key: str, value: object) -> Floats:
     least, most = _WIDTHS[key]
     table = np.atleast_2d(_numbers(name, key, [] if value is None else value))
     if not table.size:
@@ -162,13 +198,12 @@ def _check_equipment(case: Case) -> None:
             )
 
 
-def _omissions(case: Case, fields: Mapping[str, Any]) -> Iterator[str]:
-    for key in ("A", "N", "userfcn"):
-        if key in fields and np.shape(fields[key])[:1] != (0,):
-            yield f"{case.name}: the extension `{key}` is left out."
-    scheduled = np.abs(case.dcline[case.dcline[:, DC_STATUS] > 0, DC_PF]).sum()
-    if scheduled > 0:
-        yield (
-            f"{case.name}: DC lines scheduled at {scheduled:g} MW are left out, as in MATPOWER's "
-            "rundcpf. To count one, add its flow to the load at each end."
-        )
+def _check_dclines(case: Case) -> None:
+    columns = [F_BUS, T_BUS, DC_PF, DC_LOSS0, DC_LOSS1]
+    for index in np.flatnonzero(case.dcline[:, DC_STATUS] > 0):
+        row, place = case.dcline[index], f"{case.name}: row {index + 1} of dcline"
+        if not np.isfinite(row[columns]).all():
+            raise InputError(f"{place} needs finite buses, PF, LOSS0 and LOSS1.")
+        ends = row[[F_BUS, T_BUS]]
+        for number in ends[case.rows(ends) < 0]:
+            raise InputError(f"{place} ends at bus {number:.15g}, which is not in the bus table.")

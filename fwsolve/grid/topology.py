@@ -25,8 +25,27 @@ class Topology:
         return (self.first[:, None] <= number) & (number < self.last[:, None])
 
 
+def components(count: int, start: Ints, end: Ints) -> Ints:
+    """Return for each of `count` vertices the first one that the edges connect it to."""
+    leader = list(range(count))
+
+    def find(vertex: int) -> int:
+        while leader[vertex] != vertex:
+            leader[vertex] = leader[leader[vertex]]
+            vertex = leader[vertex]
+        return vertex
+
+    for one, other in zip(start.tolist(), end.tolist(), strict=True):
+        first, second = sorted((find(one), find(other)))
+        leader[second] = first
+    return np.array([find(vertex) for vertex in range(count)], dtype=np.int64)
+
+
 def explore(count: int, start: Ints, end: Ints, closed: Bools, slacks: Ints) -> Topology:
-    """Search from the slacks along the closed branches, by Hopcroft and Tarjan's method."""
+    """Search from the slacks along the closed branches, and find the biconnected blocks.
+
+    The method is that of Hopcroft and Tarjan, Communications of the ACM 16 (1973), 372-378.
+    """
     merged = np.arange(count)
     merged[slacks] = root = int(slacks[0])
     start, end = merged[start], merged[end]
@@ -37,7 +56,8 @@ def explore(count: int, start: Ints, end: Ints, closed: Bools, slacks: Ints) -> 
 
     numbers = [-1] * count
     numbers[root] = 0
-    parent, lowest, stop = [0], [0], [0]  # indexed by number
+    # By number: the bus above, the lowest number that its subtree touches, and that subtree's end.
+    parent, lowest, stop = [0], [0], [0]
     stack = [(0, iter(neighbours[root]))]
     while stack:
         here, pending = stack[-1]
@@ -55,7 +75,7 @@ def explore(count: int, start: Ints, end: Ints, closed: Bools, slacks: Ints) -> 
             stop[here] = len(parent)
             lowest[parent[here]] = min(lowest[parent[here]], lowest[here])
 
-    block = list(range(len(parent)))
+    block = list(range(len(parent)))  # the first bus of the block that leads to each
     for here, above in enumerate(parent):
         if lowest[here] < above:
             block[here] = block[above]

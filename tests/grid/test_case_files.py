@@ -87,18 +87,27 @@ def test_a_dict_is_copied():
     assert grid.with_load_level(1).flows == pytest.approx(grid.flows)
 
 
-@pytest.mark.filterwarnings("ignore:.*left out")
-@pytest.mark.parametrize("name", ["t_psse_case2", "t_psse_case3", "t_case9_save2psse"])
-def test_raw_files_match_matpowers_conversion(name):
-    ours, theirs = (read_grid(MATPOWER_TESTS / f"{name}.{kind}") for kind in ("raw", "m"))
+@pytest.mark.parametrize("name", ["t_psse_case2", "t_case9_save2psse"])
+def test_raw_files_match_matpowers_conversion(read_source, name):
+    ours = read_grid(MATPOWER_TESTS / f"{name}.raw")
+    theirs = read_source(f"mpc = toggle_dcline(loadcase('{MATPOWER_TESTS / name}.m'), 'on');")
     assert ours.flows == pytest.approx(theirs.flows, abs=1e-4)
     assert np.array_equal(ours.from_bus, theirs.from_bus)
     assert np.array_equal(ours.in_service, theirs.in_service)
 
 
-def test_raw_equipment_that_is_left_out_is_named():
-    with pytest.warns(UserWarning, match="impedance correction tables.*two-terminal DC"):
-        read_grid(MATPOWER_TESTS / "t_psse_case3.raw")
+def test_the_sample_case_of_psse():
+    with pytest.warns(UserWarning, match="left out"):
+        grid = read_grid(MATPOWER_TESTS / "t_psse_case3.raw")
+    facts, tables = grid.notes
+    assert "FACTS" in facts
+    assert "350 MW" in facts
+    assert "impedance correction tables" in tables
+    # Three islands feed only DC links, so PSS/E's own solution gives their slacks' outputs.
+    solved = {301: 3 * 996.883, 401: 321, 402: 321}
+    for bus, output in solved.items():
+        found = grid.generators.output[grid.generators.bus == bus].sum()
+        assert found == pytest.approx(output, abs=0.01)
 
 
 @pytest.mark.parametrize("revision", ["psse", "psse34", "psse35"])

@@ -68,7 +68,7 @@ def test_statements(triangle, statements, loads):
     "statements",
     [
         "mpc = scale_load(2, mpc);",
-        "mpc = toggle_dcline(mpc, 'on');",
+        "mpc = add_userfcn(mpc, 'formulation', @mine);",
         "mpc.branch(:, RATE_A) = rand(3, 1);",
         "mpc.gencost = modcost(mpc.gencost, 2);",
         "k = rand; j = 2 * k; mpc.bus(:, PD) = j; mpc.bus(1, PD) = 0;",

@@ -113,7 +113,7 @@ def test_open_transformer_switches_and_dead_buses(net):
     pp.create_switch(net, 12, 1, "t", closed=False)
     pp.create_line(net, 0, pp.create_bus(net, 110, in_service=False), 1, LINE)
     pp.create_load(net, pp.create_bus(net, 110, index=77), 3)
-    with pytest.warns(UserWarning, match="no slack supplies bus 77"):
+    with pytest.warns(UserWarning, match="no slack supplies bus 77, so 3 MW of load"):
         assert_matches_rundcpp(net, read_grid(net))
 
 
@@ -125,12 +125,34 @@ def test_published_nets_match_rundcpp(tmp_path, name):
     assert_matches_rundcpp(net, read_grid(tmp_path / "net.json"))
 
 
+def test_zero_reactance_is_the_limit_of_a_small_one(net):
+    net.trafo3w[["vkr_hv_percent", "vkr_mv_percent", "vkr_lv_percent"]] = 0.0
+    net.trafo3w[["vk_hv_percent", "vk_mv_percent", "vk_lv_percent"]] = [8.0, 6.0, 11.0]
+    net.line.loc[4, "x_ohm_per_km"] = 0.0
+    grid = read_grid(net)  # 8/40 + 6/25 = 11/25, so the mv leg has no reactance either
+    net.line.loc[4, "x_ohm_per_km"] = 1e-6
+    net.trafo3w["vk_lv_percent"] -= 1e-6
+    pp.rundcpp(net, numba=False)
+    assert grid.flows[:5] == pytest.approx(net.res_line.p_from_mw, abs=1e-3)
+    assert -grid.flows[8] == pytest.approx(net.res_trafo3w.p_mv_mw[0], abs=1e-3)
+
+
+def test_the_load_level_leaves_a_dc_line_at_its_set_point(net):
+    grid = read_grid(net).with_load_level(1.5)
+    for table in ("load", "sgen", "gen", "storage", "motor"):
+        net[table]["scaling"] *= 1.5
+    for table in ("ward", "xward"):
+        net[table]["ps_mw"] *= 1.5
+    assert_matches_rundcpp(net, grid)
+
+
 def test_indices_and_ratings(net):
     grid = read_grid(net)
     assert grid.buses.tolist() == [*net.bus.index, 41]
     assert grid.to_bus[:3].tolist() == [0, 13, 12]
     assert grid.ratings[0] == pytest.approx(3**0.5 * 110 * 0.47 * 2 * 0.9)
     assert grid.ratings[5:10].tolist() == [80, 80, 60, 40, 25]
+    assert grid.ratings[10] == 20  # the impedance
     assert np.array_equal(grid.sensitivities([12]), grid.sensitivities([13]))
 
 
@@ -148,7 +170,6 @@ def test_json_and_a_written_case_keep_the_flows(net, tmp_path):
     [
         ("trafo", "tap_dependency_table", True, "trafo 0: .*not supported"),
         ("line", "length_km", np.nan, "line 9: length_km"),
-        ("line", "x_ohm_per_km", 0, "branch 40-0 .* zero reactance"),
         ("load", "bus", 1234, "bus 1234|load 0"),
         ("ext_grid", "in_service", False, "no slack"),
     ],

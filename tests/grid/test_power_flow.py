@@ -70,8 +70,7 @@ def test_dc_lines_are_left_out_with_a_warning(triangle):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ("mpc.branch(3, BR_X) = 0;", "branch 20-35 .* zero reactance"),
-        ("mpc.branch(3, BR_X) = -0.2;", "cancel.*branch 20-35"),
+        ("mpc.branch(3, BR_X) = -0.2;", r"cancel.*branch 20-35 \(row 3\)"),
         (ISLAND + "mpc.bus(4, BUS_TYPE) = PV;", "buses 1, 2 is in an island with no slack"),
         ("mpc.gen(:, GEN_STATUS) = 0;", "no slack.* bus 10"),
         ("mpc.gen = [];", "no slack"),

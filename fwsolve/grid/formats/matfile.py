@@ -1,12 +1,11 @@
 """Reading a MATPOWER case from MATLAB's binary format."""
 
 import io
-from typing import Any
 
 from fwsolve.errors import InputError
 
 
-def read_mat(name: str, data: bytes) -> dict[str, Any]:
+def read_mat(name: str, data: bytes) -> dict[str, object]:
     """Return the struct `mpc`, or else the only struct that is a case, or else loose tables."""
     from scipy.io import loadmat
 

@@ -5,28 +5,42 @@ import re
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from fwsolve.errors import InputError
 from fwsolve.files import read_bytes, read_text
-from fwsolve.grid.case import Case, build_case
+from fwsolve.grid.case import Case
 from fwsolve.grid.formats.locate import locate_case
 from fwsolve.grid.formats.matfile import read_mat
+from fwsolve.grid.formats.matlab.evaluator import Struct
 from fwsolve.grid.formats.matlab.interpreter import run_case_file
+from fwsolve.grid.formats.matpower import convert_struct
 from fwsolve.grid.formats.pandapower.convert import convert_net
 from fwsolve.grid.formats.pandapower.tables import parse_json
-from fwsolve.grid.formats.psse import read_raw
+from fwsolve.grid.formats.psse.convert import read_raw
 from fwsolve.grid.grid import Grid, solve_grid
 
 MAX_FILE_BYTES = 200_000_000
 _MAX_FILES = 8  # that one case may be built from
 
 
-def read_grid(source: str | os.PathLike[str] | Mapping[str, Any]) -> Grid:
+def read_grid(source: str | os.PathLike[str] | Mapping[str, object]) -> Grid:
     """Read a case and run its DC power flow.
 
-    `source` is the path of a MATPOWER .m or .mat, PSS/E .raw or pandapower .json file, the name
-    of one of MATPOWER's cases, a PYPOWER dict or a pandapower network.
+    Args:
+        source: the path of a MATPOWER .m or .mat, PSS/E .raw or pandapower .json file; the name
+            of one of MATPOWER's cases; a PYPOWER dict; or a pandapower network.
+
+    Returns:
+        The grid at the case's own dispatch, in MW. Whatever was left out that could change a flow
+        is in its `notes`, each of which is also issued as a warning.
+
+    Raises:
+        InputError: the case cannot be found or read, or has no DC power flow.
+
+    Examples:
+        >>> import fwsolve as fw
+        >>> fw.read_grid("case14")
+        <Grid case14: 14 buses, 20 branches>
     """
     grid = solve_grid(_read_case(source))
     for note in grid.notes:
@@ -34,7 +48,7 @@ def read_grid(source: str | os.PathLike[str] | Mapping[str, Any]) -> Grid:
     return grid
 
 
-def _read_case(source: str | os.PathLike[str] | Mapping[str, Any]) -> Case:
+def _read_case(source: str | os.PathLike[str] | Mapping[str, object]) -> Case:
     if isinstance(source, str | os.PathLike):
         return _read_file(locate_case(source, Path()))
     if not isinstance(source, Mapping):
@@ -44,21 +58,20 @@ def _read_case(source: str | os.PathLike[str] | Mapping[str, Any]) -> Case:
         )
     if "ext_grid" in source:
         return convert_net(str(source.get("name") or "the network"), source)
-    return build_case("the case", source)
+    return convert_struct("the case", source, from_file=False)
 
 
 def _read_file(path: Path) -> Case:
     suffix = path.suffix.lower()
     if suffix == ".mat":
         data = read_bytes(path, max_bytes=MAX_FILE_BYTES)
-        return build_case(path.stem, read_mat(path.name, data))
+        return convert_struct(path.stem, read_mat(path.name, data), from_file=True)
     text = read_text(path, max_bytes=MAX_FILE_BYTES)
     match suffix if suffix in (".m", ".raw", ".json") else _guess_suffix(text):
         case ".m":
-            return build_case(path.stem, _run_script(path, text, [path]))
+            return convert_struct(path.stem, _run_script(path, text, [path]), from_file=True)
         case ".raw":
-            fields = read_raw(path.name, text)
-            return build_case(path.stem, fields, notes=fields["notes"])
+            return read_raw(path.stem, path.name, text)
         case ".json":
             return convert_net(path.stem, parse_json(path.name, text))
     raise InputError(
@@ -78,8 +91,8 @@ def _guess_suffix(text: str) -> str | None:
     return None
 
 
-def _run_script(path: Path, text: str, opened: list[Path]) -> dict[str, Any]:
-    def load_case(name: str) -> dict[str, Any]:
+def _run_script(path: Path, text: str, opened: list[Path]) -> Struct:
+    def load_case(name: str) -> Struct:
         other = locate_case(name, path.parent)
         opened.append(other)
         if other.suffix.lower() != ".m" or len(opened) > _MAX_FILES:

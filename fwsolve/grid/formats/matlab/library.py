@@ -101,6 +101,19 @@ def _same_text(left: Any, right: Any) -> Any:
     return np.asarray(left, dtype=object) == np.asarray(right, dtype=object)
 
 
+def _toggle(extension: str, case: dict[str, Any], action: object) -> Any:
+    """Keep the switch of one of MATPOWER's extensions where its toggle_* functions do."""
+    callbacks = case.get("userfcn", {})
+    status = callbacks.get("status", {})
+    action = action.lower() if isinstance(action, str) else None
+    if action == "status":
+        return status.get(extension, 0.0)
+    if action not in ("on", "off"):
+        raise Unsupported("its second argument must be 'on', 'off' or 'status'")
+    status = {**status, extension: np.full((1, 1), float(action == "on"))}
+    return {**case, "userfcn": {**callbacks, "status": status}}
+
+
 OPERATORS: dict[str, Callable[..., Any]] = {
     "+": _elementwise(np.add, 2),
     "-": _elementwise(np.subtract, 2),
@@ -133,6 +146,10 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: partial(_reduce, getattr(np, name)) for name in ("sum", "mean", "any", "all")},
     **{name: partial(_filled, np.inf) for name in ("Inf", "inf")},
     **{name: partial(_filled, np.nan) for name in ("NaN", "nan")},
+    **{
+        f"toggle_{name}": partial(_toggle, name)
+        for name in ("dcline", "iflims", "reserves", "softlims")
+    },
     "pi": lambda: np.pi,
     "eps": lambda: np.finfo(float).eps,
     "true": partial(_filled, True),

@@ -1,16 +1,15 @@
 """Lines, transformers and other series elements as rows of MATPOWER's branch table."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+import fwsolve.grid.case as mp
 from fwsolve.arrays import Bools, Floats
-from fwsolve.grid import case as mp
 from fwsolve.grid.formats.pandapower.tables import Net, Table
 
-Complexes = NDArray[np.complexfloating[Any, Any]]
+Complexes = NDArray[np.complexfloating]
 Voltage = Callable[[Table, str], Floats]  # the kV of the buses in a column
 
 _SIDES = ("hv", "mv", "lv")
@@ -41,7 +40,7 @@ def _rows(
     shift: Floats | float = 0,
 ) -> Floats:
     """Lay out branches whose reactance is in per unit of 1 MVA."""
-    columns = (start, end, 0, x, 0, rating, 0, 0, tap, shift, closed, -360, 360)
+    columns = mp.branch_columns(start, end, x, rating, closed, tap, shift)
     return np.column_stack(np.broadcast_arrays(*columns))
 
 
@@ -74,7 +73,7 @@ def _lines(net: Net, voltage: Voltage) -> Floats:
 
 def _impedances(table: Table) -> Floats:
     ends, mva = (table.numbers("from_bus"), table.numbers("to_bus")), table.numbers("sn_mva")
-    return _rows(*ends, table.numbers("xft_pu") / mva, np.zeros(len(table)), table.in_service)
+    return _rows(*ends, table.numbers("xft_pu") / mva, mva, table.in_service)
 
 
 def _switches(switch: Table, voltage: Voltage) -> Floats:
@@ -108,8 +107,8 @@ def _three_winding(net: Net, voltage: Voltage, stars: Floats) -> Floats:
     trafo = net["trafo3w"]
     _refuse_tap_tables(trafo)
     mva = [trafo.numbers(f"sn_{side}_mva") for side in _SIDES]
-    pairs = [
-        _short_circuit(trafo, f"_{side}") / np.minimum(mva[i], mva[i - 2])
+    pairs = [  # hv to mv, mv to lv and lv to hv
+        _short_circuit(trafo, f"_{side}") / np.minimum(mva[i], mva[(i + 1) % 3])
         for i, side in enumerate(_SIDES)
     ]
     ratio, angle = _tap_changer(trafo, "tap")
@@ -127,7 +126,7 @@ def _three_winding(net: Net, voltage: Voltage, stars: Floats) -> Floats:
         outer = np.where(tapped & ~at_star, outer * ratio, outer)
         inner = np.where(tapped & at_star, star / ratio, star)
         turn = np.where(tapped, angle, 0)
-        z = (pairs[i] + pairs[i - 1] - pairs[i - 2]) / 2
+        z = mp.star_leg(pairs, i)
         x = _series_reactance(trafo, z, _magnetising(trafo, mva[i]) * (loss_side == side))
         bus, rating = trafo.numbers(f"{side}_bus"), mva[i] * _share(trafo)
         closed = _closed(net, "trafo3w", "t3", f"{side}_bus")

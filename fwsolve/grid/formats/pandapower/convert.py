@@ -1,19 +1,18 @@
 """Assembling a case from a pandapower network."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+import fwsolve.grid.case as mp
 from fwsolve.arrays import Floats, Ints, positive
 from fwsolve.errors import InputError
-from fwsolve.grid import case as mp
 from fwsolve.grid.case import Case, build_case
 from fwsolve.grid.formats.pandapower.branches import branch_table
-from fwsolve.grid.formats.pandapower.generators import generator_tables
+from fwsolve.grid.formats.pandapower.generators import cost_notes, generator_tables
 from fwsolve.grid.formats.pandapower.tables import Net, Table
-from fwsolve.grid.topology import explore
+from fwsolve.grid.islands import without_unsupplied
+from fwsolve.grid.topology import components
 
 _UNSUPPORTED = (
     *("tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "line_dc"),
@@ -21,7 +20,7 @@ _UNSUPPORTED = (
 )
 
 
-def convert_net(name: str, entries: Mapping[str, Any]) -> Case:
+def convert_net(name: str, entries: Mapping[str, object]) -> Case:
     """Return the case that pandapower's rundcpp would solve, with the net's own bus indices."""
     net = Net(name, entries)
     for kind in _UNSUPPORTED:
@@ -39,7 +38,8 @@ def convert_net(name: str, entries: Mapping[str, Any]) -> Case:
     node = buses.join(net["switch"])
     _mark_slacks(net, buses, node)
     fields = {"baseMVA": base, "bus": buses.table, "gen": gen, "branch": branch}
-    return _without_unsupplied(build_case(name, {**fields, "gencost": gencost}, node))
+    case = build_case(name, {**fields, "gencost": gencost}, node)
+    return without_unsupplied(case.with_notes(cost_notes(net)))
 
 
 class _Buses:
@@ -58,7 +58,7 @@ class _Buses:
         self.present = self.table[:, mp.BUS_TYPE] != mp.ISOLATED
 
     def find(self, table: Table, column: str) -> Ints:
-        rows = np.array([self.rows.get(bus, -1) for bus in table.numbers(column).tolist()], int)
+        rows = self._rows_of(table.numbers(column))
         table.refuse(rows < 0, f"its {column} is not in the bus table")
         return rows
 
@@ -67,24 +67,15 @@ class _Buses:
 
     def join(self, switch: Table) -> Ints:
         """Return for each bus the first of those that closed, ideal switches join it to."""
-        node = np.arange(len(self.table))
+        is_ideal = (switch.words("et") == "b") & ~(switch.numbers("z_ohm", 0) > 0)
+        joins = is_ideal & switch.flags("closed", True)
+        near, far = self.find(switch, "bus"), self._rows_of(switch.numbers("element"))
+        switch.refuse(joins & (far < 0), "its element is not in the bus table")
+        joins &= self.present[near] & self.present[far]
+        return components(len(self.table), near[joins], far[joins])
 
-        def root(row: int) -> int:
-            while node[row] != row:
-                node[row] = node[node[row]]
-                row = node[row]
-            return row
-
-        ideal = (switch.words("et") == "b") & ~(switch.numbers("z_ohm", 0) > 0)
-        near, far = self.find(switch, "bus"), switch.numbers("element").tolist()
-        for row in np.flatnonzero(ideal & switch.flags("closed", True)).tolist():
-            if far[row] not in self.rows:
-                raise switch.error(row, "its element is not in the bus table")
-            ends = [near[row], self.rows[far[row]]]
-            if self.present[ends].all():
-                first, second = sorted(map(root, ends))
-                node[second] = first
-        return np.array([root(row) for row in range(len(node))], dtype=np.int64)
+    def _rows_of(self, numbers: Floats) -> Ints:
+        return np.array([self.rows.get(number, -1) for number in numbers.tolist()], np.int64)
 
 
 def _demands(net: Net, buses: _Buses) -> Iterator[tuple[Table, str, int, Floats]]:
@@ -108,12 +99,12 @@ def _demands(net: Net, buses: _Buses) -> Iterator[tuple[Table, str, int, Floats]
     power = shunt.numbers("p_mw") * shunt.numbers("step", 1)
     yield shunt, "bus", mp.GS, power * (kv / shunt.numbers("vn_kv", kv)) ** 2
 
-    link = net["dcline"]
+    link = net["dcline"]  # as shunts, which a change of the load level leaves alone
     power = link.numbers("p_mw")
     received = np.abs(power) * (1 - link.numbers("loss_percent", 0) / 100)
     received -= link.numbers("loss_mw", 0)
-    yield link, "from_bus", mp.PD, np.where(power > 0, power, -received)
-    yield link, "to_bus", mp.PD, np.where(power > 0, -received, -power)
+    yield link, "from_bus", mp.GS, np.where(power > 0, power, -received)
+    yield link, "to_bus", mp.GS, np.where(power > 0, -received, -power)
 
 
 def _mark_slacks(net: Net, buses: _Buses, node: Ints) -> None:
@@ -127,23 +118,3 @@ def _mark_slacks(net: Net, buses: _Buses, node: Ints) -> None:
         found |= bool(active.any())
     if not found:
         raise InputError(f"{net.name} has no slack: it needs an ext_grid or slack gen in service.")
-
-
-def _without_unsupplied(case: Case) -> Case:
-    """Switch off the buses that reach no slack, as pandapower does."""
-    types = case.bus[:, mp.BUS_TYPE]
-    start, end = (case.node[case.rows(case.branch[:, side])] for side in (mp.F_BUS, mp.T_BUS))
-    present = types != mp.ISOLATED
-    closed = (case.branch[:, mp.BR_STATUS] > 0) & present[start] & present[end]
-    topology = explore(len(types), start, end, closed, np.flatnonzero(types == mp.REF))
-    dead = present & (topology.number[case.node] < 0)
-    used = (case.bus[:, mp.PD] != 0) | np.isin(case.bus[:, mp.BUS_I], case.gen[:, mp.GEN_BUS])
-    notes = case.notes
-    if np.any(dead & used):
-        notes += (
-            f"{case.name}: no slack supplies {case.describe_buses(np.flatnonzero(dead & used))}, "
-            "so the load and generation there are left out, as in pandapower.",
-        )
-    bus = case.bus.copy()
-    bus[dead, mp.BUS_TYPE] = mp.ISOLATED
-    return replace(case, bus=bus, notes=notes)
