@@ -3,17 +3,23 @@
 import argparse
 from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from fwsolve.cli.options import add_study_options, check_target, open_study, positive_number
+from fwsolve.cli.options import (
+    STANDARD_OUTPUT,
+    add_study_options,
+    check_target,
+    open_study,
+    positive_number,
+)
 from fwsolve.cli.output import Exit, deliver, progress_bar, say, show_table, tell
 from fwsolve.errors import InputError, SolveError
 
 if TYPE_CHECKING:
     from fwsolve.sweeps.result import Sweep
 
-_SHOWN = 250
-_MOST_REASONS = 10
+_MOST_POINTS = 30  # in the table, so that it and its foot fit on a screen
+_MOST_REASONS = 5
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -36,6 +42,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     cluster.add_argument("--workers", type=int, metavar="N", help="run on a local Dask cluster")
     cluster.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
     parser.add_argument(
+        "--wait",
+        type=positive_number,
+        default=60.0,
+        metavar="SECONDS",
+        help='how long to wait while no Dask worker can take a point (default: 60; or "inf")',
+    )
+    parser.add_argument(
         "--top",
         type=int,
         metavar="N",
@@ -50,7 +63,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--tolerance", type=positive_number, default=1e-6, help="relative (default: 1e-6)"
     )
-    parser.add_argument("--all", action="store_true", help=f"show more than {_SHOWN} points")
+    parser.add_argument(
+        "--all", action="store_true", help=f"show every point, not the {_MOST_POINTS} most exposed"
+    )
 
 
 def run(options: argparse.Namespace) -> Exit:
@@ -63,7 +78,7 @@ def run(options: argparse.Namespace) -> Exit:
     check_target(journal, options)
     if options.csv and options.csv.resolve() == journal.resolve():
         raise InputError(f"--csv and the journal are both {journal}.")
-    names = ("restart", "workers", "scheduler", "top", "cutoff", "tolerance")
+    names = ("restart", "workers", "scheduler", "wait", "top", "cutoff", "tolerance")
     try:
         with progress_bar("sweep") as progress:
             chosen = {name: getattr(options, name) for name in names}
@@ -77,14 +92,18 @@ def run(options: argparse.Namespace) -> Exit:
         options,
         study,
         document=lambda: {
+            "notes": found.notes,
             "axes": found.axes,
+            "verdict": found.verdict,
             "converged": found.converged,
             "resumed": found.resumed,
             "rows": found.records(),
         },
         rows=found.records,
-        show=lambda: _show(found, None if options.all else _SHOWN),
+        show=lambda: _show(found, None if options.all else _MOST_POINTS),
     )
+    if not options.json and options.csv != STANDARD_OUTPUT:
+        say(*(note for note in found.notes if note not in study.notes), "", _verdict(found))
     if "failed" in found.statuses:
         tell(f"finished points are in {journal}; the same command tries the failed ones again")
     elif not options.journal:
@@ -92,8 +111,8 @@ def run(options: argparse.Namespace) -> Exit:
     return Exit.DONE if found.converged else Exit.NOT_CONVERGED
 
 
-def _axes(texts: list[str]) -> dict[str, Any]:
-    axes: dict[str, Any] = {}
+def _axes(texts: list[str]) -> dict[str, object]:
+    axes: dict[str, object] = {}
     for text in texts:
         key, _, values = (part.strip() for part in text.partition("="))
         parts = values.split(":")
@@ -109,25 +128,45 @@ def _axes(texts: list[str]) -> dict[str, Any]:
 
 
 def _show(found: "Sweep", most: int | None) -> None:
-    columns = found._shown().columns
-    rows = list(zip(*columns.values(), strict=True))
-    show_table(list(columns), rows[:most], left=(len(columns) - 2, len(columns) - 1))
-    outcomes = found._outcomes
-    counts = Counter(o.verdict if o.status == "solved" else o.status for o in outcomes)
-    alike: dict[str, list[int]] = {}
-    for point, outcome in sorted(enumerate(outcomes), key=lambda pair: pair[1].status == "split"):
-        if outcome.reason:
-            alike.setdefault(f"{outcome.status}: {outcome.reason}", []).append(point)
-    reasons = [
-        f"Point {first}{f' and {len(others):,} more' * bool(others)}, {reason}"
-        for reason, (first, *others) in alike.items()
-    ]
-    say(
-        "",
-        f"{len(rows):,} points: {', '.join(f'{n:,} {name}' for name, n in counts.items())}."
-        + f" The first {most} are shown; --all shows the rest." * (len(rows[:most]) < len(rows)),
-        "The swept values replace the study's own. --csv or --json gives every line and rate.",
-        *reasons[:_MOST_REASONS],
-    )
+    head, rows = found._summary(sorted(found._ranking()[:most]))
+    show_table(head, rows, left=(len(head) - 2, len(head) - 1))
+    say("")
+    total = len(found.statuses)
+    if len(rows) < total:
+        say(f"These are the {len(rows)} most exposed of {total:,} points; --all shows the rest.")
+    say("The swept values replace the study's own. --csv or --json gives every line and rate.")
+    reasons = _reasons(found)
+    for reason in reasons[:_MOST_REASONS]:
+        say(reason)
     if len(reasons) > _MOST_REASONS:
         say(f"{len(reasons) - _MOST_REASONS:,} more reasons are in --csv and --json.")
+    say("Verdicts compare each line's exact temperature rate I with ε ln(1/p), with no prefactor.")
+
+
+def _reasons(found: "Sweep") -> list[str]:
+    """Why points were not solved, once for each reason, and splits last."""
+    points_by_reason: dict[str, list[int]] = {}
+    splits_last = sorted(enumerate(found._outcomes), key=lambda pair: pair[1].status == "split")
+    for point, outcome in splits_last:
+        if outcome.reason:
+            points_by_reason.setdefault(f"{outcome.status}: {outcome.reason}", []).append(point)
+    sentences = []
+    for reason, (first, *others) in points_by_reason.items():
+        more = f" and {len(others):,} more" if others else ""
+        sentences.append(f"Point {first}{more}, {reason}")
+    return sentences
+
+
+def _verdict(found: "Sweep") -> str:
+    """The last line of the output: the verdict, the count behind it, and the worst line."""
+    counts = Counter(
+        outcome.verdict if outcome.status == "solved" else outcome.status
+        for outcome in found._outcomes
+    )
+    tally = ", ".join(f"{count:,} {name}" for name, count in counts.items())
+    verdict = "UNSAFE" if found.verdict == "unsafe" else found.verdict
+    if found.verdict == "safe" and "split" in counts:
+        verdict += " wherever the grid stays whole"
+    sentence = f"Verdict: {verdict} (points: {tally})."
+    worst = found._describe(found._ranking()[0])
+    return f"{sentence} The worst is {worst}." if worst else sentence

@@ -2,27 +2,36 @@
 
 import logging
 import pickle
+import queue
 import signal
 import uuid
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, closing, contextmanager
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeAlias
 
 from fwsolve import compile_cache
 from fwsolve.errors import InputError, SolveError
-from fwsolve.sweeps.point import Outcome, PointSolver, PointStatus
+from fwsolve.sweeps.point import REVISION, Outcome, Point, PointSolver, PointStatus, Values
+from fwsolve.sweeps.workers import Stalled, WorkerMonitor
 
-Point = tuple[int, dict[str, Any]]
+if TYPE_CHECKING:
+    from distributed import Client, Future, Worker
+    from distributed.deploy import Cluster
 
-_AHEAD = 2  # points handed out for each thread: few, so that few are in flight when a run stops
+Scheduler: TypeAlias = "Client | Cluster | str"
+
+_POINTS_PER_THREAD = 2  # handed out at once: few, so that few are in flight when a run stops
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 10
+_POLL_SECONDS = 1.0  # without a result, after which the workers are looked at
 
 
-def require_dask() -> Any:
+def require_dask() -> ModuleType:
+    """Return the module `distributed`, or say how to install it."""
     try:
         import distributed
     except ImportError:
@@ -33,78 +42,126 @@ def require_dask() -> Any:
 
 
 def on_dask(
-    solver: PointSolver, points: Iterable[Point], workers: int | None, scheduler: Any
+    solver: PointSolver,
+    points: Iterable[Point],
+    *,
+    workers: int | None,
+    scheduler: "Scheduler | None",
+    wait: float,
 ) -> Generator[tuple[int, Outcome], None, None]:
-    """Outcomes as they come, from a new local cluster of `workers` or from `scheduler`."""
-    cache = compile_cache._folder if workers else None  # other machines have other disks
+    """Yield each point's number and outcome, from a new local cluster or from `scheduler`.
+
+    If no worker can take a point for `wait` seconds, the points that are left fail with that
+    reason, so that the caller still gets the finished ones.
+    """
     with _client(workers, scheduler) as client:
-        # A task and not scattered data, which would be lost with the workers that hold it.
-        name = f"fwsolve-study-{uuid.uuid4().hex}"
-        shared = client.submit(_unpack, pickle.dumps(solver), key=name)
-        width = _AHEAD * max(sum(client.nthreads().values()), 1)
+        cache = compile_cache._folder if workers else None  # other machines have other disks
+        monitor = WorkerMonitor(client, wait, may_restart=bool(workers))
+        pending = iter(points)
         suspects: list[Point] = []
-        with closing(_run(client, shared, cache, iter(points), width)) as results:
-            for point, outcome in results:
-                if outcome is None:
-                    suspects.append(point)
-                else:
-                    yield point[0], outcome
-        # Dask may blame a worker's death on all the points it held. Alone, only the culprit fails.
-        killed = Outcome(PointStatus.FAILED, "every worker that tried it died; is memory short?")
-        for point in suspects:
-            shared = client.submit(_unpack, pickle.dumps(solver), key=f"{name}-{point[0]}")
-            for _, outcome in _run(client, shared, cache, iter([point]), 1):
-                yield point[0], outcome or killed
-
-
-def _run(
-    client: Any, shared: Any, cache: Path | None, points: Iterator[Point], width: int
-) -> Generator[tuple[Point, Outcome | None], None, None]:
-    """None stands for a point that Dask gave up on, after it had moved it from dead workers."""
-    distributed = require_dask()
-    queue, running = distributed.as_completed(loop=client.loop), {}
-
-    def hand_out(count: int) -> None:
-        for point in islice(points, count):
-            future = client.submit(_solve, shared, point[1], cache, pure=False)
-            running[future] = point
-            queue.add(future)
-
-    try:
-        hand_out(width)
-        for future in queue:
+        with closing(_Dispatcher(client, solver, cache, monitor)) as dispatcher:
             try:
-                outcome = future.result()
-            except distributed.KilledWorker:
-                outcome = None
+                for point, outcome in dispatcher.run(pending):
+                    if outcome is None:
+                        suspects.append(point)
+                    else:
+                        yield point.number, outcome
+                # Dask may blame a worker's death on all its points. Alone, only the culprit fails.
+                died = "every worker that tried it died; is memory short?"
+                while suspects:
+                    for point, outcome in dispatcher.run(iter([suspects.pop(0)])):
+                        yield point.number, outcome or Outcome(PointStatus.FAILED, died)
+            except Stalled as stall:
+                for point in chain(dispatcher.in_flight.values(), suspects, pending):
+                    yield point.number, Outcome(PointStatus.FAILED, str(stall))
             except (CancelledError, OSError) as error:
                 raise SolveError(f"The Dask cluster was lost: {error}") from None
-            except Exception as error:  # as when a worker has no fwsolve
-                outcome = Outcome(PointStatus.FAILED, f"{type(error).__name__}: {error}")
-            yield running.pop(future), outcome
-            hand_out(1)
-    finally:
-        for future in running:
+
+
+class _Dispatcher:
+    """Keeps a few points in flight for each of the cluster's threads."""
+
+    def __init__(
+        self, client: "Client", solver: PointSolver, cache: Path | None, monitor: WorkerMonitor
+    ) -> None:
+        self.in_flight: dict[Future, Point] = {}
+        self._client = client
+        self._packed_solver = pickle.dumps(solver)
+        self._cache = cache
+        self._monitor = monitor
+        self._done: queue.SimpleQueue[Future] = queue.SimpleQueue()
+
+    def run(self, points: Iterator[Point]) -> Iterator[tuple[Point, Outcome | None]]:
+        """Yield outcomes as they come. None is for a point whose workers kept dying."""
+        solver = self._share_solver()
+        while True:
+            # Counted anew each time, since workers may join a cluster late.
+            threads = max(sum(self._client.nthreads().values()), 1)
+            room = max(_POINTS_PER_THREAD * threads - len(self.in_flight), 0)
+            self._submit(solver, islice(points, room))
+            if not self.in_flight:
+                return
+            try:
+                future = self._done.get(timeout=_POLL_SECONDS)
+            except queue.Empty:
+                if self._monitor.should_resubmit([task.key for task in (solver, *self.in_flight)]):
+                    stranded = list(self.in_flight.values())
+                    self.close()
+                    solver = self._share_solver()
+                    self._submit(solver, stranded)
+                continue
+            if future in self.in_flight:  # and not one that was submitted anew
+                self._monitor.record_progress()
+                yield self.in_flight.pop(future), _outcome(future)
+
+    def close(self) -> None:
+        """Withdraw the points in flight."""
+        for future in self.in_flight:
             future.release()
+        self.in_flight.clear()
+
+    def _share_solver(self) -> "Future":
+        """A task and not scattered data, which would be lost with the workers that hold it."""
+        key = f"fwsolve-study-{uuid.uuid4().hex}"
+        return self._client.submit(_unpack, self._packed_solver, REVISION, key=key)
+
+    def _submit(self, solver: "Future", points: Iterable[Point]) -> None:
+        for point in points:
+            future = self._client.submit(_solve, solver, point.values, self._cache, pure=False)
+            self.in_flight[future] = point
+            future.add_done_callback(self._done.put)
 
 
-def dask_setup(worker: Any) -> None:
+def _outcome(future: "Future") -> Outcome | None:
+    try:
+        return future.result()
+    except require_dask().KilledWorker:
+        return None
+    except (CancelledError, OSError):  # the cluster is lost, and not just this point
+        raise
+    except Exception as error:  # as when a worker has no fwsolve
+        return Outcome(PointStatus.FAILED, f"{type(error).__name__}: {error}")
+
+
+def dask_setup(worker: "Worker") -> None:
     """Dask calls this in each local worker. Ctrl-C is for the parent, which then closes them."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def _unpack(packed: bytes) -> PointSolver:
+def _unpack(packed: bytes, revision: int) -> PointSolver:
+    if revision != REVISION:
+        raise InputError("A Dask worker has another version of fwsolve. Install the same on all.")
     return pickle.loads(packed)
 
 
-def _solve(solver: PointSolver, values: dict[str, Any], cache: Path | None) -> Outcome:
+def _solve(solver: PointSolver, values: Values, cache: Path | None) -> Outcome:
     if cache:
         compile_cache.use(cache)
     return solver(values)
 
 
 @contextmanager
-def _client(workers: int | None, scheduler: Any) -> Iterator[Any]:
+def _client(workers: int | None, scheduler: "Scheduler | None") -> Iterator["Client"]:
     """Whatever is started here is closed here. A user's own client is left open."""
     distributed = require_dask()
     if isinstance(scheduler, distributed.Client):

@@ -10,15 +10,30 @@ from fwsolve.errors import ConvergenceWarning, InputError, SolveError
 from fwsolve.grid import GridSplit
 from fwsolve.study.study import Study
 
+# Raise this whenever a release corrects any result, and say in `upgrade` which points it changes.
+REVISION = 2
+
 # The solver's caches and Python's warning filters are shared by all of a worker's threads.
 _ONE_AT_A_TIME = threading.Lock()
 
 
+Values = dict[str, float | str]  # for each swept key
+
+
+class Point(NamedTuple):
+    """One combination of the swept values."""
+
+    number: int  # from 0, with the last key varying fastest
+    values: Values
+
+
 class PointStatus(StrEnum):
+    """How a point ended."""
+
     SOLVED = "solved"
     NOT_CONVERGED = "not converged"  # for some line; its own statuses say which
     SPLIT = "split"  # the outage cuts buses off, so there are no flows
-    FAILED = "failed"  # an error, or the death of its worker
+    FAILED = "failed"  # an error, or no worker lived to solve it
 
 
 class Outcome(NamedTuple):
@@ -32,16 +47,18 @@ class Outcome(NamedTuple):
 
 @dataclass(eq=False)
 class PointSolver:
+    """Solves a study at the values of one point after another, with the options of `sweep`."""
+
     study: Study
     cutoff: float | None
     tolerance: float
     top: int | None
-    _intact: tuple[dict[str, Any], Study] | None = field(default=None, init=False)
+    _intact: tuple[Values, Study] | None = field(default=None, init=False)
 
-    def __call__(self, values: dict[str, Any]) -> Outcome:
+    def __call__(self, values: Values) -> Outcome:
         with _ONE_AT_A_TIME, warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             try:
-                return self._solve(self._study_at(values))
+                return self._solve(self.study_at(values))
             except GridSplit as error:
                 return Outcome(PointStatus.SPLIT, _without_place(error))
             except (InputError, SolveError) as error:
@@ -49,8 +66,8 @@ class PointSolver:
             except Exception as error:  # whatever it is, the other points go on
                 return Outcome(PointStatus.FAILED, f"{type(error).__name__}: {error}")
 
-    def _study_at(self, values: dict[str, Any]) -> Study:
-        """Outages that follow each other share the OPF of the intact grid."""
+    def study_at(self, values: Values) -> Study:
+        """Return the study at a point. Outages that follow each other share one OPF."""
         if "outage" not in values:
             return self.study.with_values(values)
         intact = values | {"outage": "none"}

@@ -5,48 +5,69 @@ import math
 import os
 import warnings
 from collections import Counter
-from collections.abc import Callable, Container, Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from contextlib import closing
 from dataclasses import replace
-from importlib.metadata import version
 from itertools import product
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from fwsolve.arrays import positive
 from fwsolve.errors import ConvergenceWarning, InputError
+from fwsolve.progress import Progress
 from fwsolve.reading.origin import Origin
 from fwsolve.study.load import load_study
 from fwsolve.study.study import Study
 from fwsolve.study.values import Axis, read_axes
-from fwsolve.sweeps.cluster import Point, on_dask, require_dask
+from fwsolve.sweeps.cluster import Scheduler, on_dask, require_dask
 from fwsolve.sweeps.journal import Journal
-from fwsolve.sweeps.point import PointSolver, PointStatus
+from fwsolve.sweeps.point import Outcome, Point, PointSolver, PointStatus
 from fwsolve.sweeps.result import Sweep
+from fwsolve.sweeps.upgrade import reread_inputs, upgrade
+
+_TOLERANCES = 1e-10, 1e-2  # the range that `decay_rates` takes, checked here before any work
 
 
 def sweep(
     study: Study | str | os.PathLike[str],
-    axes: Mapping[str, Any] | None = None,
+    axes: Mapping[str, object] | None = None,
     *,
     journal: str | os.PathLike[str] | None = None,
     restart: bool = False,
     workers: int | None = None,
-    scheduler: Any = None,
+    scheduler: "Scheduler | None" = None,
+    wait: float = 60.0,
     top: int | None = None,
     cutoff: float | None = None,
     tolerance: float = 1e-6,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> Sweep:
-    """The five rates of every line at every combination of `axes`, by default the study's [sweep].
+    """Return the five rates of every line at every combination of some of a study's parameters.
 
-    `axes` has the keys and values of that table. Each finished point is added to the file
-    `journal`, and is not solved again by a later call unless `restart`; failed points are.
-    Points run in this process, on a new local Dask cluster of `workers`, or on `scheduler`: a Dask
-    client, cluster or address. `top` keeps that many of a point's lines, and all not shown safe.
-    `cutoff` and `tolerance` are those of `decay_rates`; a large grid has a cutoff by default.
+    Args:
+        study: a `Study`, the path of a study file or the name of an example.
+        axes: the keys and values of a [sweep] table, in place of the study's own. Plain numbers
+            are hours and MW.
+        journal: a file that each finished point is added to. A later call solves only the points
+            that are missing or failed, or that a correction to fwsolve since then could change.
+        restart: discard the journal's points.
+        workers: run on a new local Dask cluster of this many processes.
+        scheduler: run on this Dask client, cluster or address, which is left open.
+        wait: seconds to wait while no Dask worker can take a point; it may be ∞. After that, the
+            points that are left count as failed.
+        top: keep only this many of a point's most exposed lines, and any not shown to be safe.
+        cutoff, tolerance: as for `decay_rates`. A large grid has a cutoff by default.
+        progress: called with the number of finished points and their total.
+
+    Returns:
+        A `Sweep`. A `ConvergenceWarning` says if any point failed or did not converge.
+
+    >>> found = sweep("ieee14", {"outage": ["none", "7-8"]})
+    >>> found.statuses
+    ('solved', 'split')
+    >>> found.records()[0]["line"]
+    '12-13'
     """
     study = study if isinstance(study, Study) else load_study(study)
     study = study if axes is None else with_axes(study, axes, "axes")
@@ -55,44 +76,65 @@ def sweep(
             f"{study.name} has nothing to sweep. Add a [sweep] table, or give values, as in "
             "--vary tau=0.25,0.5 or axes={'tau': [0.25, 0.5]}."
         )
-    if not 1e-10 <= (tolerance := positive("tolerance", tolerance)) <= 1e-2:
+    tolerance = positive("tolerance", tolerance)
+    if not _TOLERANCES[0] <= tolerance <= _TOLERANCES[1]:
         raise InputError(f"tolerance must lie between 1e-10 and 1e-2, but is {tolerance:g}.")
-    cutoff = cutoff if cutoff is None or cutoff == math.inf else positive("cutoff", cutoff)
+    if cutoff is not None:
+        cutoff = _positive_or_infinite("cutoff", cutoff)
+    wait = _positive_or_infinite("wait", wait)
     solver = PointSolver(study, cutoff, tolerance, _count("top", top))
     workers = _count("workers", workers)
     if workers and scheduler is not None:
         raise InputError("Give either a number of local workers or a scheduler, not both.")
-    if uses_dask := workers or scheduler is not None:
+    uses_dask = workers is not None or scheduler is not None
+    if uses_dask:
         require_dask()
 
-    book = None if journal is None else Journal(Path(journal), _identity(solver), restart=restart)
+    book, notes = None, study.notes
+    if journal is not None:
+        book = Journal(
+            Path(journal), _identity(solver), restart=restart, reread=reread_inputs(study)
+        )
+        if upgraded := upgrade(book, solver, _pending(study.sweep, finished=())):
+            notes += (upgraded.note,)
+            if upgraded.dropped:
+                warnings.warn(upgraded.note, stacklevel=2)
     outcomes = dict(book.finished) if book else {}
     resumed, total = len(outcomes), math.prod(map(len, study.sweep.values()))
-    points = _pending(study.sweep, set(outcomes))
+    points = _pending(study.sweep, finished=set(outcomes))
     if uses_dask and resumed < total:
-        stream = on_dask(solver, points, workers and min(workers, total - resumed), scheduler)
+        needed = min(workers, total - resumed) if workers else None
+        stream = on_dask(solver, points, workers=needed, scheduler=scheduler, wait=wait)
     else:
-        stream = ((point, solver(values)) for point, values in points)
+        stream = ((point.number, solver(point.values)) for point in points)
     with closing(stream):
-        for point, outcome in stream:
-            outcomes[point] = outcome
+        for number, outcome in stream:
+            outcomes[number] = outcome
             if book and outcome.status != PointStatus.FAILED:
-                book.add(point, outcome)
+                book.add(number, outcome)
             if progress:
                 progress(len(outcomes), total)
 
-    result = Sweep(study.sweep, resumed, [outcomes[point] for point in range(total)])
-    if not result.converged:
-        counts = Counter(result.statuses)
+    ordered = [outcomes[number] for number in range(total)]
+    _warn_of_unfinished(ordered)
+    return Sweep(study.sweep, resumed, ordered, notes)
+
+
+def _warn_of_unfinished(outcomes: list[Outcome]) -> None:
+    counts = Counter(outcome.status for outcome in outcomes)
+    failed, unconverged = counts[PointStatus.FAILED], counts[PointStatus.NOT_CONVERGED]
+    if failed or unconverged:
         message = (
-            f"Of {total:,} points, {counts['failed']:,} failed and {counts['not converged']:,} did "
-            "not converge. The column point_reason says why."
+            f"Of {len(outcomes):,} points, {failed:,} failed and {unconverged:,} did not converge. "
+            "The column point_reason says why."
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return result
+        reasons = Counter(o.reason for o in outcomes if o.status == PointStatus.FAILED)
+        for reason, _ in reasons.most_common(1):
+            message += f" The commonest failure: {reason}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
-def with_axes(study: Study, axes: Mapping[str, Any], source: str) -> Study:
+def with_axes(study: Study, axes: Mapping[str, object], source: str) -> Study:
     """The study as if `axes` were its [sweep]. Mistakes in them are laid at `source`."""
     if not isinstance(axes, Mapping):
         raise InputError(f"{source} must be a dict such as {{'tau': [1, 2]}}, not {axes!r:.60}.")
@@ -105,7 +147,7 @@ def with_axes(study: Study, axes: Mapping[str, Any], source: str) -> Study:
     return replace(study, _source=replace(study._source, axes=checked))
 
 
-def _as_toml(value: Any) -> Any:
+def _as_toml(value: object) -> object:
     if isinstance(value, Mapping):
         return {key: _as_toml(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
@@ -113,13 +155,20 @@ def _as_toml(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def _count(name: str, value: Any) -> int | None:
-    if value is not None and not (np.issubdtype(type(value), np.integer) and value > 0):
+def _count(name: str, value: object) -> int | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
         raise InputError(f"{name} must be a whole number from 1 up, but is {value!r:.60}.")
-    return None if value is None else int(value)
+    return int(value)
 
 
-def _identity(solver: PointSolver) -> dict[str, Any]:
+def _positive_or_infinite(name: str, value: float) -> float:
+    return value if value == math.inf else positive(name, value)
+
+
+def _identity(solver: PointSolver) -> dict[str, object]:
+    """All that a point's result depends on, as a journal records it."""
     study = solver.study
     unswept = replace(study, _source=replace(study._source, axes={}))
     return {
@@ -128,7 +177,6 @@ def _identity(solver: PointSolver) -> dict[str, Any]:
         "cutoff": repr(solver.cutoff),
         "tolerance": solver.tolerance,
         "number of lines kept": solver.top,
-        "version of fwsolve": version("fwsolve"),
     }
 
 
@@ -138,8 +186,8 @@ def _pending(axes: Mapping[str, Axis], finished: Container[int]) -> Iterator[Poi
     order = sorted(axes, key=lambda key: key == "outage")
     for positions in product(*(range(shape[key]) for key in order)):
         at = dict(zip(order, positions, strict=True))
-        point = 0
+        number = 0
         for key, length in shape.items():
-            point = point * length + at[key]
-        if point not in finished:
-            yield point, {key: axis[at[key]] for key, axis in axes.items()}
+            number = number * length + at[key]
+        if number not in finished:
+            yield Point(number, {key: axis[at[key]] for key, axis in axes.items()})

@@ -1,3 +1,6 @@
+import os
+from pathlib import Path
+
 import pytest
 
 from fwsolve import compile_cache
@@ -33,6 +36,7 @@ def cache(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def _own_folders(tmp_path, cache, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]), prepend=os.pathsep)
     monkeypatch.setenv("FWSOLVE_CACHE", str(cache))
     monkeypatch.setattr(compile_cache, "_folder", cache)
 

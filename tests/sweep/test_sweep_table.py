@@ -72,7 +72,7 @@ def test_any_exception_fails_only_its_point(write, monkeypatch):
     monkeypatch.setattr(PointSolver, "_solve", lambda p, s: real(p, s) if s.horizon < 2 else 1 / 0)
     with pytest.warns(fw.ConvergenceWarning, match="1 failed"):
         found = fw.sweep(write("horizon = [2, 1]"))
-    assert found.statuses == ("failed", "solved")
+    assert found.statuses == ("failed", "solved") and found.verdict == "unknown"
     assert "ZeroDivisionError" in found.records()[0]["point_reason"]
 
 
@@ -108,6 +108,21 @@ def test_the_command_takes_axes_and_leaves_only_its_table(write):
     assert sorted(path.name for path in Path().iterdir()) == ["out.csv", "study.toml"]
 
 
+def test_a_long_table_shows_what_matters_and_ends_with_the_verdict(write, capsys):
+    study = write('epsilon = [0.5, 2]\noutage = ["none", "all"]')
+    assert main(["sweep", study, "--journal", "points"]) == 0
+    *table, last = capsys.readouterr().out.splitlines()
+    rows = [row for row in fw.sweep(study, journal="points").records() if row["line"]]
+    unsafe = {row["point"] for row in rows if row["verdict"] == "unsafe"}
+    worst = min(rows, key=lambda row: row["temperature"] / row["target_rate"])
+    shown = {int(line.split()[0]) for line in table if line.endswith("solved")}
+    assert len(shown) == 30 and unsafe and unsafe < shown
+    assert last.startswith("Verdict: UNSAFE") and f"{len(unsafe)} unsafe" in last
+    assert f"line {worst['line']} at point {worst['point']} " in last
+    assert main(["sweep", study, "--journal", "points", "--all"]) == 0
+    assert capsys.readouterr().out.count(" solved\n") == 40
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -116,6 +131,7 @@ def test_the_command_takes_axes_and_leaves_only_its_table(write):
         ({"axes": {"tau": [1, -1]}}, "^axes: tau must be 0 or more"),
         ({"axes": [1]}, "must be a dict"),
         ({"workers": 0}, "workers must be a whole number"),
+        ({"wait": -1}, "wait must be positive"),
         ({"workers": 2, "scheduler": object()}, "not both"),
         ({"tolerance": 1}, "tolerance must lie"),
     ],
