@@ -37,9 +37,10 @@ def participation_factors(grid: Grid, rule: Rule | ArrayLike, *, exclude: ArrayL
     Returns:
         (n_generator,) shares, 0 out of service. They sum to 1 in each island that has any.
 
-    >>> from fwsolve.grid import read_grid
-    >>> participation_factors(read_grid("case9"), "capacity").round(3).tolist()
-    [0.305, 0.366, 0.329]
+    Examples:
+        >>> from fwsolve.grid import read_grid
+        >>> participation_factors(read_grid("case9"), "capacity").round(3).tolist()
+        [0.305, 0.366, 0.329]
     """
     network = network_of(grid)
     weights = _weights(grid, rule)
@@ -49,7 +50,7 @@ def participation_factors(grid: Grid, rule: Rule | ArrayLike, *, exclude: ArrayL
             f"Cannot share the balancing by {rule!s}: {network.case.describe_generator(index)} "
             "has no finite maximum. Give it one, or give the shares yourself."
         )
-    island = _islands(network)[network.site]
+    island = network.labels()[network.site]
     totals = np.bincount(island, weights)[island]
     return np.divide(weights, totals, out=np.zeros_like(weights), where=totals > 0)
 
@@ -65,14 +66,16 @@ def balanced_sensitivities(grid: Grid, buses: ArrayLike, shares: ArrayLike) -> F
     Returns:
         (n_branch, k) sensitivities, exactly 0 where a branch cannot feel the bus.
 
-    >>> from fwsolve.grid import read_grid
-    >>> balanced_sensitivities(read_grid("case9"), [1], [1, 2, 1])[0].round(6).tolist()  # line 1-4
-    [0.75]
+    Examples:
+        >>> from fwsolve.grid import read_grid
+        >>> found = balanced_sensitivities(read_grid("case9"), buses=[1], shares=[1, 2, 1])
+        >>> found[0].round(6).tolist()  # line 1-4 carries what the generator at bus 1 leaves
+        [0.75]
     """
     network = network_of(grid)
     numbers, nodes = grid._find(buses)
     at_bus = np.bincount(network.site, participation_factors(grid, shares), network.count)
-    islands = _islands(network)
+    islands = network.labels()
     result = network.sensitivities(nodes)
     for island in np.unique(islands[nodes]):
         inside = islands[nodes] == island
@@ -125,13 +128,3 @@ def _combined_sensitivity(network: Network, buses: Ints, shares: Floats) -> Floa
         chunk = slice(first, first + width)
         total += network.sensitivities(buses[chunk]) @ shares[chunk]
     return total
-
-
-def _islands(network: Network) -> Ints:
-    """Label each bus by the part of the grid that closed branches join it to."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    start, end = network.start[network.closed], network.end[network.closed]
-    links = coo_array((np.ones(len(start)), (start, end)), shape=(network.count, network.count))
-    return connected_components(links, directed=False)[1]

@@ -19,8 +19,8 @@ from fwsolve.grid.network import Network
 
 # Branches × outages in one chunk: 8 MB an array, which also keeps the work near the cache.
 _CHUNK_ENTRIES = 1_000_000
-# Dividing by 1 − H[k, k] magnifies rounding. Below this, as for a tie of zero reactance, the
-# factors come from a new factorisation without the branch.
+# Dividing by 1 − H[k, k] magnifies rounding. Below this, as for a tiny reactance, the factors come
+# from a new factorisation without the branch.
 _LEAST_BYPASS = 1e-4
 # A sum this much smaller than its terms is rounding error: the terms cancel exactly.
 _CANCELLATION = 1e-10
@@ -35,6 +35,9 @@ class OutageFactors:
         outages: (m,) indices of the branches that are lost, one at a time.
         factors: (n, m) MW more on a line for each MW that the lost branch carried. It is −1 for
             the lost branch itself, and exactly 0 where no loop runs through both.
+
+    A tie in a loop of ties has an undetermined flow (NaN), also after an outage. Its own loss
+    changes no other line's.
     """
 
     lines: Ints
@@ -43,7 +46,7 @@ class OutageFactors:
 
     def flows(self, intact: Floats) -> Floats:
         """Return (n, m) flows after each outage, given the (n_branch,) flows of the intact grid."""
-        return _sum(intact[self.lines, None], self.factors * intact[self.outages])
+        return _sum(intact[self.lines, None], self.factors * self._lost(intact))
 
     def sensitivities(self, intact: Floats, rows: Ints, columns: Ints) -> Floats:
         """Return (p, k) sensitivities after the outage, for p chosen pairs of line and outage.
@@ -52,7 +55,7 @@ class OutageFactors:
             intact: (n_branch, k) sensitivities of the intact grid, under any balancing.
             rows, columns: (p,) positions in `lines` and in `outages`, as from `np.nonzero`.
         """
-        moved = self.factors[rows, columns, None] * intact[self.outages[columns]]
+        moved = self.factors[rows, columns, None] * self._lost(intact)[columns]
         return _sum(intact[self.lines[rows]], moved)
 
     def squared_norms(self, intact: Floats) -> Floats:
@@ -61,17 +64,21 @@ class OutageFactors:
         For `intact` = sensitivities @ R, of shape (n_branch, k), these are the variances of the
         flows under injections with covariance R Rᵀ. They are rounded up, for use in screening.
         """
-        own, lost = intact[self.lines], intact[self.outages]
+        own, lost = intact[self.lines], self._lost(intact)
         squares = np.sum(own**2, axis=1)[:, None] + self.factors**2 * np.sum(lost**2, axis=1)
         return (1 + _CANCELLATION) * squares + 2 * self.factors * (own @ lost.T)
+
+    def _lost(self, intact: Floats) -> Floats:
+        return np.nan_to_num(intact[self.outages])  # an undetermined flow has factors of 0
 
 
 def splitting_outages(grid: Grid) -> Bools:
     """Return, as (n_branch,), whether the loss of a branch cuts some bus off from every slack.
 
-    >>> from fwsolve.grid import read_grid
-    >>> np.flatnonzero(splitting_outages(read_grid("case14"))).tolist()  # branch 7-8
-    [13]
+    Examples:
+        >>> from fwsolve.grid import read_grid
+        >>> np.flatnonzero(splitting_outages(read_grid("case14"))).tolist()  # branch 7-8
+        [13]
     """
     network = network_of(grid)
     block = _blocks(network)
@@ -92,11 +99,12 @@ def outage_factors(
     Raises:
         GridSplit: one of `outages` splits the grid. `splitting_outages` tells beforehand.
 
-    >>> from fwsolve.grid import read_grid
-    >>> grid = read_grid("case14")
-    >>> (chunk,) = outage_factors(grid, outages=[0], lines=[0, 1])
-    >>> chunk.flows(grid.flows).round(6).tolist()  # 1-5 is all that is left of bus 1's two lines
-    [[0.0], [219.0]]
+    Examples:
+        >>> from fwsolve.grid import read_grid
+        >>> grid = read_grid("case14")
+        >>> (chunk,) = outage_factors(grid, outages=[0], lines=[0, 1])
+        >>> chunk.flows(grid.flows).round(6).tolist()  # without 1-2, 1-5 carries it all
+        [[0.0], [219.0]]
     """
     network = network_of(grid)
     splits = splitting_outages(grid)
@@ -126,8 +134,9 @@ def time_to_overload(flow: ArrayLike, theta0: ArrayLike, tau: ArrayLike) -> Floa
         The first time at which Θ ≥ 1, in the unit of `tau`, or ∞ if there is none. The arguments
         are broadcast against each other.
 
-    >>> time_to_overload([1.2, 0.9], theta0=0.64, tau=0.25).round(4).tolist()
-    [0.1495, inf]
+    Examples:
+        >>> time_to_overload([1.2, 0.9], theta0=0.64, tau=0.25).round(4).tolist()
+        [0.1495, inf]
     """
     steady, start, tau = np.broadcast_arrays(np.square(flow), theta0, tau)
     start = np.where(tau == 0, steady, start)
@@ -144,12 +153,39 @@ def _factors(grid: Grid, outages: Ints) -> Floats:
     bypass = 1 - factors[outages, columns]  # the share of a transfer that goes round the branch
     imprecise = ~(np.abs(bypass) >= _LEAST_BYPASS)
     factors /= np.where(imprecise, 1, bypass)
-    for column in np.flatnonzero(imprecise):
+    is_tie, in_loop = network.ties.is_tie[outages], network.ties.in_loop[outages]
+    for column in np.flatnonzero(imprecise & ~is_tie):
         after = network_of(grid.without_branch(outages[column]))
         factors[:, column] = _transfers(after, outages[[column]])[:, 0]
+    if np.any(lone_ties := is_tie & ~in_loop):
+        factors[:, lone_ties] = _tie_factors(network, outages[lone_ties])
+    factors[:, in_loop] = 0
+    factors[network.ties.in_loop] = 0  # their flows are NaN already
     block = _blocks(network)
     factors[block[:, None] != block[outages]] = 0
     factors[outages, columns] = -1
+    return factors
+
+
+def _tie_factors(network: Network, ties: Ints) -> Floats:
+    """Return (n_branch, m) factors of branches of zero reactance, for which H[k, k] is 1.
+
+    Opening a tie acts like the phase shift on it that cancels its flow. So its factors are the
+    flows that a shift drives round the grid, scaled to −1 on the tie.
+    """
+    solve = network.factorise()
+
+    def driven_by(angles: Floats) -> Floats:
+        return network.susceptance * (angles[network.start] - angles[network.end])
+
+    factors = np.empty((len(network.start), len(ties)))
+    for column, tie in enumerate(ties):
+        shift = np.zeros(len(network.start))
+        shift[tie] = 1
+        flows = driven_by(network.ties.potentials(shift))
+        flows += driven_by(solve(-network.outflow(flows)))
+        flows += network.ties.flows(-network.outflow(flows))
+        factors[:, column] = flows / -flows[tie]
     return factors
 
 

@@ -31,10 +31,11 @@ class Sweep(Tabular):
         resumed: how many points came from the journal.
         notes: sentences that the reader of the result should see, such as what was left out.
 
-    >>> import fwsolve as fw
-    >>> found = fw.sweep("ieee14", {"tau": ["15 min", "30 min"]})
-    >>> found.axes, found.converged
-    ({'tau': (0.25, 0.5)}, True)
+    Examples:
+        >>> import fwsolve as fw
+        >>> found = fw.sweep("ieee14", {"tau": ["15 min", "30 min"]})
+        >>> found.axes, found.converged
+        ({'tau': (0.25, 0.5)}, True)
     """
 
     axes: dict[str, Axis]

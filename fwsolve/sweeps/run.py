@@ -63,11 +63,12 @@ def sweep(
     Returns:
         A `Sweep`. A `ConvergenceWarning` says if any point failed or did not converge.
 
-    >>> found = sweep("ieee14", {"outage": ["none", "7-8"]})
-    >>> found.statuses
-    ('solved', 'split')
-    >>> found.records()[0]["line"]
-    '12-13'
+    Examples:
+        >>> found = sweep("ieee14", {"outage": ["none", "7-8"]})
+        >>> found.statuses
+        ('solved', 'split')
+        >>> found.records()[0]["line"]
+        '12-13'
     """
     study = study if isinstance(study, Study) else load_study(study)
     study = study if axes is None else with_axes(study, axes, "axes")

@@ -9,12 +9,12 @@ from fwsolve.grid import outages
 from fwsolve.grid.outages import outage_factors, splitting_outages, time_to_overload
 
 
-def random_grid(seed, small_reactance=1e-9):
+def random_grid(seed, small_reactance, small):
     """Two islands, one with two slacks; parallel, open and phase-shifting branches, and spurs."""
     rng = np.random.default_rng(seed)
     bus = np.zeros((16, 13))
     bus[:, 0], bus[:, 1], bus[:, 2] = np.arange(1, 17), 1, rng.uniform(0, 50, 16)
-    bus[[0, 1, 10], 1], bus[1, 8] = 3, 2.0
+    bus[[0, 1, 10], 1], bus[1, 8] = 3, 2.0 * (small_reactance != 0)
     gen = np.zeros((4, 10))
     gen[:, 0], gen[:, 1], gen[:, 7] = [1, 2, 11, 5], 60, 1
     ends = []
@@ -26,8 +26,7 @@ def random_grid(seed, small_reactance=1e-9):
     branch[:, :2], branch[:, 3], branch[:, 10] = ends, rng.uniform(0.02, 0.3, len(ends)), 1
     branch[:, 8] = rng.choice([0, 0.95], len(ends))
     branch[:, 9] = rng.choice([0, 0, -3, 5], len(ends))
-    branch[[3, 5], 3] = small_reactance
-    branch[[3, 5], 9] = 0
+    branch[small, 3], branch[small, 9] = small_reactance, 0
     branch[-1, 10] = 0
     return read_grid({"baseMVA": 100, "bus": bus, "gen": gen, "branch": branch})
 
@@ -37,14 +36,16 @@ def check_against_new_power_flows(grid, buses, tolerance):
     for index in np.flatnonzero(splits):
         with pytest.raises(GridSplit):
             grid.without_branch(index)
-    seen = []
-    for chunk in outage_factors(grid):
+    seen, known = [], ~np.isnan(grid.flows)
+    for chunk in outage_factors(grid, lines=np.flatnonzero(known)):
         flows, norms = chunk.flows(grid.flows), chunk.squared_norms(intact)
         for column, index in enumerate(chunk.outages):
             after = grid.without_branch(index)
-            expected = after.sensitivities(buses)
-            found = chunk.sensitivities(intact, chunk.lines, np.full_like(chunk.lines, column))
-            assert flows[:, column] == pytest.approx(after.flows, abs=1000 * tolerance)
+            expected = after.sensitivities(buses)[known]
+            found = chunk.sensitivities(
+                intact, np.arange(known.sum()), np.full(known.sum(), column)
+            )
+            assert flows[:, column] == pytest.approx(after.flows[known], abs=1000 * tolerance)
             assert found == pytest.approx(expected, abs=tolerance)
             assert norms[:, column] == pytest.approx(
                 np.sum(expected**2, axis=1), abs=10 * tolerance
@@ -55,9 +56,17 @@ def check_against_new_power_flows(grid, buses, tolerance):
 
 
 @pytest.mark.parametrize("seed", range(12))
-@pytest.mark.parametrize(("reactance", "tolerance"), [(-0.011, 1e-8), (1e-8, 1e-6)])
-def test_every_outage_of_a_random_grid(seed, reactance, tolerance):
-    check_against_new_power_flows(random_grid(seed, reactance), [4, 9, 14], tolerance)
+@pytest.mark.parametrize(
+    ("reactance", "branches", "tolerance"),
+    [
+        (-0.011, [3, 5], 1e-8),
+        (1e-8, [3, 5], 1e-6),
+        (0, [3, 5], 1e-10),  # ties
+        (0, [1, 2, 4, 7, 13, 14, 20], 1e-10),  # ties in chains and loops
+    ],
+)
+def test_every_outage_of_a_random_grid(seed, reactance, branches, tolerance):
+    check_against_new_power_flows(random_grid(seed, reactance, branches), [4, 9, 14], tolerance)
 
 
 def test_chunks_cover_every_outage_of_a_published_case(monkeypatch):

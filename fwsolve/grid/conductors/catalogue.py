@@ -27,8 +27,9 @@ class Conductor:
             strands, which cool less.
         emissivity, absorptivity: of the surface, from 0.2 when new to 0.9 when weathered.
 
-    >>> Conductor(21.8, 0.120, 0.144, aluminium_mass=668, steel_mass=307).emissivity
-    0.8
+    Examples:
+        >>> Conductor(21.8, 0.120, 0.144, aluminium_mass=668, steel_mass=307).emissivity
+        0.8
     """
 
     diameter_mm: float
@@ -92,8 +93,9 @@ CONDUCTORS = {
 def find_conductor(name: str) -> Conductor:
     """Return a conductor by its code word, in any case, with or without "ACSR".
 
-    >>> find_conductor("ACSR drake").diameter_mm
-    28.14
+    Examples:
+        >>> find_conductor("ACSR drake").diameter_mm
+        28.14
     """
     word = str(name).lower().replace("acsr", "").strip().capitalize()
     if word in CONDUCTORS:

@@ -32,8 +32,9 @@ class Weather:
         sun: W/m² that fall on the conductor, direct and reflected. 0 is night.
         altitude: m above sea level.
 
-    >>> Weather(ambient=10, wind_speed=2, sun=0).wind_angle
-    90.0
+    Examples:
+        >>> Weather(ambient=10, wind_speed=2, sun=0).wind_angle
+        90.0
     """
 
     ambient: float = 40.0

@@ -83,11 +83,12 @@ def rate_line(
         power_factor: MW for each MVA. Below 1, it leaves room for reactive power.
         standard: whose formulas give the cooling, "ieee738" or "cigre601".
 
-    >>> rating = rate_line("Drake", voltage_kv=230, max_temperature=100)
-    >>> round(rating.limit), round(60 * rating.tau, 1)  # MW and minutes
-    (409, 11.1)
-    >>> rating.celsius([0.25, 1]).round(1).tolist()  # at half the limit, and at the limit
-    [63.2, 100.0]
+    Examples:
+        >>> rating = rate_line("Drake", voltage_kv=230, max_temperature=100)
+        >>> round(rating.limit), round(60 * rating.tau, 1)  # MW and minutes
+        (409, 11.1)
+        >>> rating.celsius([0.25, 1]).round(1).tolist()  # at half the limit, and at the limit
+        [63.2, 100.0]
     """
     conductor = conductor if isinstance(conductor, Conductor) else find_conductor(conductor)
     weather = Weather() if weather is None else weather
