@@ -28,12 +28,15 @@ _HOMES = {
     "taylor.result": ["TaylorAccuracy"],
     "sde.equation": ["SDE"],
     "sde.models": ["cir", "jacobi", "ou"],
+    "sde.wind_models": ["random_volatility"],
     "study": ["Study", "load_study"],
     "study.limits": ["safe_limits"],
     "study.opf": ["cost_curve", "optimal_dispatch"],
     "study.region": ["capacity_regions"],
     "sweeps.run": ["sweep"],
     "sweeps.result": ["Sweep"],
+    "wind.fit": ["WindFit", "load_fit"],
+    "wind.fitting": ["fit_wind"],
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 
