@@ -35,8 +35,11 @@ _HOMES = {
     "study.region": ["capacity_regions"],
     "sweeps.run": ["sweep"],
     "sweeps.result": ["Sweep"],
+    "wind.backtest.checks": ["Backtest"],
+    "wind.backtest.run": ["backtest"],
     "wind.fit": ["WindFit", "load_fit"],
     "wind.fitting": ["fit_wind"],
+    "wind.series.read": ["read_series"],
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 

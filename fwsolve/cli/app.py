@@ -11,7 +11,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from fwsolve.cli import init, limits, opf, probability, rates, region, sweep, taylor
+from fwsolve.cli import backtest, fit, init, limits, opf, probability, rates, region, sweep, taylor
 from fwsolve.cli.output import Exit, tell
 from fwsolve.errors import ConvergenceWarning, InputError, SolveError
 
@@ -23,6 +23,8 @@ _COMMANDS = {
     "region": region,
     "opf": opf,
     "sweep": sweep,
+    "fit": fit,
+    "backtest": backtest,
     "init": init,
 }
 

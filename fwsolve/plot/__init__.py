@@ -8,6 +8,7 @@ from typing import Any
 
 # No module here has the name of a function, which it would hide once imported.
 _HOMES: dict[str, list[str]] = {
+    "backtest": ["predicted_against_observed"],
     "costs": ["cost_curve"],
     "path": ["overload_path"],
     "regions": ["capacity_regions", "partition", "safe_intervals"],

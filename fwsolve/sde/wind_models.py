@@ -48,7 +48,7 @@ def random_volatility(
         volatility: l, the volatility at V = 0, in 1/√h.
         kappa: κ, the rate at which V returns to 0, in 1/h.
         eta: η, the volatility of V, in 1/√h.
-        mixing: λ, the further reversion for each unit of s². It lets a gust lift a farm off a bound.
+        mixing: λ, the further reversion for each unit of s². It lets gusts lift a farm off 0.
         leverage: ρ, from −1 to 1. Above 0, large rises are likelier than large falls.
         max_volatility: s_max, in 1/√h. By default there is no ceiling.
         correlation: of the farms' W, as one number or an (m, m) matrix.

@@ -14,6 +14,8 @@ MOST_READINGS = 100_000_000  # rows times farms: 19 years of 5-minute rows for 5
 # fractions of capacity a reading is a fault, or a code such as −9999.
 _LOWEST, _HIGHEST = -0.1, 1.2
 _MOST_TOO_HIGH = 0.1  # with a larger share of readings too high, the unit or capacity is wrong
+_LOW_USE = 0.1  # a farm that stays below this share of its capacity is worth a note
+_SPIKE = 2  # times the 99th percentile, above which a reading does not show the capacity
 
 _OUTAGE_HOURS = 24  # a longer run at zero is taken for an outage and not for a calm
 _NEAR_ZERO, _NEAR_FULL = 0.02, 0.95  # of capacity; outside these, a steady reading is natural
@@ -42,6 +44,14 @@ def as_columns(name: str, values: ArrayLike, farms: int | None = None) -> Floats
     return array
 
 
+def apparent_capacity(name: str, readings: Floats) -> float:
+    """The largest reading that is not a lone spike."""
+    producing = readings[readings > 0]
+    if not len(producing):
+        raise InputError(f"Too little data: {name} has no output above 0.")
+    return float(producing[producing <= _SPIKE * np.quantile(producing, 0.99)].max())
+
+
 def bound(outputs: Floats, capacity: Floats, names: Sequence[str]) -> list[str]:
     """In place, move readings just outside [0, capacity] to the bound, and drop those far outside.
 
@@ -49,7 +59,7 @@ def bound(outputs: Floats, capacity: Floats, names: Sequence[str]) -> list[str]:
     """
     too_high = outputs > _HIGHEST * capacity
     suspect = too_high.sum(axis=0) > _MOST_TOO_HIGH * np.isfinite(outputs).sum(axis=0) + 1
-    for farm in np.flatnonzero(suspect):
+    for farm in np.flatnonzero(suspect).tolist():
         raise InputError(
             f"{names[farm]}: {too_high[:, farm].sum():,} readings are far above the capacity of "
             f"{capacity[farm]:g} MW, up to {np.nanmax(outputs[:, farm]):g}. Is the capacity right, "
@@ -69,6 +79,9 @@ def bound(outputs: Floats, capacity: Floats, names: Sequence[str]) -> list[str]:
 def clean(outputs: Floats, capacity: Floats, step: float, names: Sequence[str]) -> list[str]:
     """In place, `bound` the readings, and drop outages and stuck meters. Returns what was done."""
     notes = _note("Missing", np.isnan(outputs), names) + bound(outputs, capacity, names)
+    for name, largest, limit in zip(names, np.fmax.reduce(outputs), capacity, strict=True):
+        if largest < _LOW_USE * limit:
+            notes.append(f"{name} never passes {largest:g} of {limit:g} MW. Check the units.")
     outage, stuck = np.zeros((2, *outputs.shape), bool)
     for farm, column in enumerate(outputs.T):
         outage[:, farm], stuck[:, farm] = steady_runs(column / capacity[farm], step)

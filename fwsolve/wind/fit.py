@@ -19,7 +19,7 @@ from fwsolve.wind.windows import ENOUGH_HISTORY, memory_rows, recent_volatility
 
 if TYPE_CHECKING:
     from fwsolve.sde.equation import SDE
-    from fwsolve.wind.checks import Backtest
+    from fwsolve.wind.backtest.checks import Backtest
 
 _MEMORIES = 12  # of the running mean; older rows have a weight below 1e-5
 

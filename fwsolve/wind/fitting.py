@@ -1,10 +1,10 @@
 """Fitting the models to a series, and choosing among them on held-out blocks."""
 
-import hashlib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import count
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,18 +12,22 @@ from numpy.typing import ArrayLike
 from fwsolve.arrays import Floats, one_each, positive, require
 from fwsolve.errors import InputError
 from fwsolve.progress import Progress
-from fwsolve.wind.checks import Backtest, compare
-from fwsolve.wind.cleaning import as_columns, bound, clean
+from fwsolve.wind.backtest.checks import Backtest, compare
+from fwsolve.wind.backtest.exceedances import Observed, observe, predict
+from fwsolve.wind.backtest.quantities import MOST_LINES, watched
+from fwsolve.wind.cleaning import as_columns
 from fwsolve.wind.estimate.calibration import calibrate
 from fwsolve.wind.estimate.correlation import fit_correlations
 from fwsolve.wind.estimate.moments import fit_moments
-from fwsolve.wind.exceedances import Observed, Quantity, farm_quantities, observe, predict
 from fwsolve.wind.fit import WindFit
 from fwsolve.wind.fit_file import rounded
 from fwsolve.wind.parameters import MODELS, Model, Parameters
-from fwsolve.wind.windows import Windows, cut_windows
+from fwsolve.wind.prepare import digest, prepare
+from fwsolve.wind.windows import LEAST_HORIZONS, Windows
 
-LEAST_HORIZONS = 100  # of usable data for each farm: ten events at a frequency of 0.1
+if TYPE_CHECKING:
+    from fwsolve.overload.lines import Lines
+
 _FOLDS = (0, 1)
 _PATHS_PER_WINDOW, _FEWEST_PATHS, _MOST_PATHS = 6, 2**14, 2**18  # in each fold's backtest
 _FIT_SEED, _TEST_SEED = 0, 1_000_000  # apart, so that no model is tested on the noise it was fit to
@@ -43,6 +47,8 @@ def fit_wind(
     model: Model | None = None,
     forecast: ArrayLike | None = None,
     names: Sequence[str] | None = None,
+    lines: "Lines | None" = None,
+    most_lines: int = MOST_LINES,
     progress: Progress | None = None,
 ) -> WindFit:
     """Fit a model of wind farms to their measured output, at the scale of the horizon.
@@ -60,6 +66,8 @@ def fit_wind(
         model: "ou", "jacobi" or "random_volatility", to fit that one only.
         forecast: (n, m) MW, what was forecast for each row at least a horizon before it.
         names: of the farms.
+        lines: to be checked on the held-out blocks as well as the farms. They do not alter the fit.
+        most_lines: as for `backtest`.
         progress: called with the work done and the total.
 
     >>> from scipy.signal import lfilter
@@ -72,64 +80,11 @@ def fit_wind(
     if model is not None and model not in MODELS:
         raise InputError(f"model must be one of {', '.join(MODELS)}, not {model!r:.60}.")
     rows = as_columns("outputs", outputs)
-    labels = _farm_names(names, getattr(outputs, "columns", None), rows.shape[1])
+    names = _farm_names(names, getattr(outputs, "columns", None), rows.shape[1])
     step, horizon = positive("step", step), positive("horizon", horizon)
-    limits = one_each("capacity", capacity, len(labels), "farms")
+    limits = one_each("capacity", capacity, len(names), "farms")
     require("capacity", limits, limits > 0, "positive")
-    windows, notes = prepare(rows, forecast, limits, step, horizon, labels)
-    return fit_windows(windows, horizon, labels, notes, model=model, progress=progress)
-
-
-def prepare(
-    rows: Floats,
-    forecast: ArrayLike | None,
-    capacity: Floats,
-    step: float,
-    horizon: float,
-    names: Sequence[str],
-) -> tuple[Windows, list[str]]:
-    """Clean `rows` in place and cut them into windows. Also returns what was changed."""
-    notes = clean(rows, capacity, step, names)
-    expected = None if forecast is None else as_columns("forecast", forecast, len(names))
-    if expected is not None:
-        if len(expected) != len(rows):
-            raise InputError(f"forecast has {len(expected):,} rows, but outputs has {len(rows):,}.")
-        notes += bound(expected, capacity, [f"the forecast of {name}" for name in names])
-        if uncovered := np.sum(np.isnan(expected) & np.isfinite(rows)):
-            notes.append(f"Left out for want of a forecast: {uncovered:,} readings.")
-    windows = cut_windows(rows, expected, capacity, step, horizon)
-    if abs(windows.horizon / horizon - 1) > 0.01:
-        notes.append(f"Windows span {windows.horizon:g} h, the nearest whole number of steps.")
-    return windows, notes
-
-
-def require_enough(windows: Windows, names: Sequence[str], notes: Sequence[str]) -> None:
-    for name, usable in zip(names, windows.usable.sum(axis=0), strict=True):
-        if usable < LEAST_HORIZONS * windows.length:
-            raise InputError(
-                f"Too little data: {name} has {usable * windows.step:.4g} h in stretches that "
-                f"cover the horizon without a gap, and {LEAST_HORIZONS * windows.horizon:g} h "
-                f"({LEAST_HORIZONS} horizons) are needed. {' '.join(notes)}".rstrip()
-            )
-
-
-def digest(windows: Windows) -> str:
-    """A short hash of the cleaned outputs."""
-    return hashlib.sha256(np.ascontiguousarray(windows.outputs).data).hexdigest()[:16]
-
-
-def fit_windows(
-    windows: Windows,
-    horizon: float,
-    names: tuple[str, ...],
-    notes: list[str],
-    *,
-    model: Model | None,
-    lines: Sequence[Quantity] = (),
-    progress: Progress | None = None,
-) -> WindFit:
-    """The work of `fit_wind`. The backtest on held-out blocks also covers `lines`."""
-    require_enough(windows, names, notes)
+    windows, notes = prepare(rows, forecast, limits, step, horizon, names)
     _require_movement(windows, names)
     candidates = MODELS if model is None else (model,)
     done, total = count(1), len(names) * (len(_FOLDS) * len(candidates) + 1)
@@ -138,19 +93,21 @@ def fit_windows(
         if progress:
             progress(next(done), total)
 
-    observed = observe(windows, [*farm_quantities(names), *lines])
+    quantities, line_notes = watched(windows, names, lines, most_lines)
+    observed = observe(windows, quantities)
     paths = int(np.clip(_PATHS_PER_WINDOW * len(windows.starts) // 2, _FEWEST_PATHS, _MOST_PATHS))
     predicted = {one: _cross_predict(one, windows, observed, paths, advance) for one in candidates}
     scores = {str(one): _tail_score(observed, predicted[one], len(names)) for one in candidates}
     chosen = model or _best(scores)
-    held_out = Backtest(compare(observed, predicted[chosen], len(_FOLDS) * paths), tuple(notes))
+    checks = compare(observed, predicted[chosen], len(_FOLDS) * paths)
+    held_out = Backtest(checks, (*notes, *line_notes))
 
-    parameters, unsettled = _estimate(chosen, windows, advance, correlated=True)
+    parameters, unsettled = _estimate(chosen, windows, advance)
     cautions = [held_out.warning] if held_out.warning else []
     cautions += [f"The search for the parameters of {names[i]} did not settle." for i in unsettled]
     cautions += _unshared_pairs(windows, names)
     for caution in cautions:
-        warnings.warn(caution, stacklevel=3)
+        warnings.warn(caution, stacklevel=2)
     return WindFit(
         _as_saved(parameters),
         names,
@@ -203,7 +160,7 @@ def _unshared_pairs(windows: Windows, names: Sequence[str]) -> list[str]:
 
 
 def _estimate(
-    model: Model, windows: Windows, advance: Callable[[], None], *, correlated: bool
+    model: Model, windows: Windows, advance: Callable[[], None]
 ) -> tuple[Parameters, list[int]]:
     """The parameters, and the farms whose search did not settle."""
     farms, unsettled = [], []
@@ -215,18 +172,16 @@ def _estimate(
             parameters = fit_moments(model, windows.of_farm(farm))
         farms.append(parameters)
         advance()
-    joined = Parameters.joined(farms)
-    return fit_correlations(joined, windows, _FIT_SEED) if correlated else joined, unsettled
+    return fit_correlations(Parameters.joined(farms), windows, _FIT_SEED), unsettled
 
 
 def _cross_predict(
     model: Model, windows: Windows, observed: Observed, paths: int, advance: Callable[[], None]
 ) -> Floats:
     """The counts in each block, as predicted by a fit to the blocks of the other fold."""
-    has_lines = any(quantity.kind == "line" for quantity in observed.quantities)
     counts = np.zeros_like(observed.counts)
     for fold in _FOLDS:
-        parameters, _ = _estimate(model, windows.of_fold(1 - fold), advance, correlated=has_lines)
+        parameters, _ = _estimate(model, windows.of_fold(1 - fold), advance)
         tested = replace(windows, usable=windows.usable & (windows.block % 2 == fold)[:, None])
         counts += predict(parameters, tested, observed, paths, _TEST_SEED + fold)
     return counts

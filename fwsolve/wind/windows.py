@@ -1,4 +1,4 @@
-"""A series seen as overlapping windows of one horizon, each with the volatility that led up to it."""
+"""A series seen as overlapping windows of one horizon, each with its recent volatility."""
 
 from dataclasses import dataclass, replace
 
@@ -18,6 +18,7 @@ _CALM = 0.01  # 1/√h, added to a measured volatility so that a still meter has
 _MEMORY_HORIZONS, _MEMORY_ROWS = 2 / 3, 6
 ENOUGH_HISTORY = 0.5  # the share of the running mean's weight that must fall on measured steps
 
+LEAST_HORIZONS = 100  # of usable data for each farm: ten events at a frequency of 0.1
 _MOST_POINTS = 24  # at which a window is looked at after its start
 
 # Blocks are taken as independent of each other. They are as long as leaves about 60 of them,

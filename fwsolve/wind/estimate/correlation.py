@@ -14,7 +14,8 @@ from fwsolve.wind.parameters import Parameters
 from fwsolve.wind.simulation import STATES_AT_ONCE, simulate, substeps, white_noise
 from fwsolve.wind.windows import Windows
 
-_PATHS, _EULER_STEPS, _ROUNDS = 2**16, 24, 3
+_FEWEST_PATHS, _MOST_PATHS = 2**14, 2**17  # otherwise there is one for each window
+_EULER_STEPS, _ROUNDS = 24, 3
 _PROBE = 0.6  # the correlation at which the response of the changes is measured
 _WEAK_RESPONSE = 0.02  # with less, as when η is near 0, a correlation is left near 0
 _LEAST_EIGENVALUE = 1e-3  # so that no combination of farms is free of noise
@@ -29,7 +30,7 @@ def fit_correlations(farms: Parameters, windows: Windows, seed: int) -> Paramete
     count = len(farms.capacity)
     if count == 1:
         return farms
-    starts = windows.spread_starts(_PATHS)
+    starts = windows.spread_starts(int(np.clip(len(windows.starts), _FEWEST_PATHS, _MOST_PATHS)))
     usable, group = windows.usable[starts], groups(windows, starts)
     names = ["correlation"] + ["volatility_correlation"] * (farms.model == "random_volatility")
 
@@ -45,7 +46,7 @@ def fit_correlations(farms: Parameters, windows: Windows, seed: int) -> Paramete
 
     def simulated(matrices: Floats) -> Floats:
         parameters, random, changes = with_noises(matrices), np.random.default_rng(seed), []
-        for batch in np.array_split(starts, _PATHS * count // STATES_AT_ONCE):
+        for batch in np.array_split(starts, len(starts) * count // STATES_AT_ONCE):
             noise = white_noise(random, parameters, len(batch))
             paths = simulate(parameters, windows, batch, noise, substeps(windows, _EULER_STEPS))
             changes.append(paths[-1] - paths[0])

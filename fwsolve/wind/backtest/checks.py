@@ -9,7 +9,7 @@ from scipy.special import gammaincinv
 
 from fwsolve.arrays import Floats
 from fwsolve.table import Table, Tabular
-from fwsolve.wind.exceedances import DIRECTIONS, FREQUENCIES, Observed
+from fwsolve.wind.backtest.exceedances import DIRECTIONS, FREQUENCIES, Observed
 
 LEAST_EPISODES = 5  # with fewer separate events, an interval spans more than a factor of 7
 _TAIL = 0.025  # on each side of an interval
@@ -82,8 +82,9 @@ class Backtest(Tabular):
         worst = min(self.understated, key=lambda check: check.high)
         return (
             f"The model understates the tail, in {len(self.understated)} of "
-            f"{sum(check.checkable for check in self.checks)} checks. At worst, for {_label(worst)} "
-            f"at a frequency of {worst.frequency:g}, predicted over observed is {_ratio(worst)}."
+            f"{sum(check.checkable for check in self.checks)} checks. At worst, for "
+            f"{_label(worst)} at a frequency of {worst.frequency:g}, predicted over observed is "
+            f"{_ratio(worst)}."
         )
 
     def _shown(self) -> Table:

@@ -2,48 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from fwsolve.arrays import Bools, Floats, Ints
+from fwsolve.arrays import Floats, Ints
+from fwsolve.progress import Progress
+from fwsolve.wind.backtest.quantities import Quantity
 from fwsolve.wind.parameters import Parameters
 from fwsolve.wind.simulation import STATES_AT_ONCE, simulate, substeps, white_noise
-from fwsolve.wind.windows import Windows, largest_moves
+from fwsolve.wind.windows import Windows
 
 FREQUENCIES = np.array([1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4])
 DIRECTIONS = ("up", "down")
 
 _EULER_STEPS = 60
-_NEGLIGIBLE = 1e-6  # of the largest effect on a line; a gap at a farm with less does not matter
-
-
-class Quantity(NamedTuple):
-    """A weighted sum of the farms' outputs.
-
-    A farm's move is its change over the horizon. A line's is the furthest that its flow, lagged by
-    τ, gets from its start within the horizon.
-    """
-
-    kind: Literal["farm", "line"]
-    name: str
-    weights: Floats  # (m,)
-    tau: float = 0.0
-
-    def moves(self, paths: Floats, times: Floats) -> tuple[Floats, Floats]:
-        """Up and down, from paths (points, starts) of the weighted sum."""
-        if self.kind == "line":
-            return largest_moves(paths, times, self.tau)
-        return paths[-1] - paths[0], paths[0] - paths[-1]
-
-    def usable(self, windows: Windows) -> Bools:
-        effects = abs(self.weights) * windows.capacity
-        return windows.usable[:, effects > _NEGLIGIBLE * effects.max()].all(axis=1)
-
-
-def farm_quantities(names: Sequence[str]) -> list[Quantity]:
-    return [Quantity("farm", *pair) for pair in zip(names, np.eye(len(names)), strict=True)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +50,12 @@ def observe(windows: Windows, quantities: Sequence[Quantity]) -> Observed:
 
 
 def predict(
-    parameters: Parameters, windows: Windows, observed: Observed, paths: int, seed: int
+    parameters: Parameters,
+    windows: Windows,
+    observed: Observed,
+    paths: int,
+    seed: int,
+    progress: Progress | None = None,
 ) -> Floats:
     """The counts that the model expects in place of `observed.counts`.
 
@@ -88,7 +66,9 @@ def predict(
     weights = np.array([quantity.weights for quantity in observed.quantities], np.float32)
     hits, tried = np.zeros_like(observed.counts), np.zeros_like(observed.windows)
     batches = -(-paths * len(parameters.capacity) // STATES_AT_ONCE)
-    for starts in np.array_split(windows.spread_starts(paths), batches):
+    for done, starts in enumerate(np.array_split(windows.spread_starts(paths), batches)):
+        if progress:
+            progress(done, batches)
         noise = white_noise(random, parameters, len(starts))
         outputs = simulate(parameters, windows, starts, noise, substeps(windows, _EULER_STEPS))
         sums = weights @ np.swapaxes(outputs, 1, 2)
