@@ -65,14 +65,14 @@ class Islands:
         active[self.site[self.running]] = True
         return np.flatnonzero(active & ~self.live)
 
-    def shortfalls(self) -> Floats:
-        """Return what the island of each of the `link_slacks` lacks at the case's dispatch."""
-        if not len(self.link_slacks):
+    def shortfalls(self, buses: Ints) -> Floats:
+        """Return what the island of each of some buses lacks at the case's dispatch."""
+        if not len(buses):
             return np.zeros(0)
         generation = self.total(self.site, self.case.gen[:, mp.PG] * self.running)
         lack = self.load + self.total(self.converters, self.drawn) - generation
         labels = self.labels()
-        return self.total(labels, lack)[labels[self.link_slacks]]
+        return self.total(labels, lack)[labels[buses]]
 
     def has_generator(self, buses: Ints) -> Bools:
         return np.isin(buses, self.site[self.running])
@@ -126,11 +126,12 @@ def settle_links(case: Case) -> Case:
             if row[mp.DC_PF]
         )
         islands = Islands(case)
+    slacks = islands.link_slacks
     return case.with_notes(
         f"an island behind a DC line has no slack, so {case.describe_buses(slack[None])} takes up "
         f"its imbalance of {abs(round(shortfall, 6)):.6g} MW and any change in it; the other end "
         "of the DC line stays at its set point"
-        for slack, shortfall in zip(islands.link_slacks, islands.shortfalls(), strict=True)
+        for slack, shortfall in zip(slacks, islands.shortfalls(slacks), strict=True)
     )
 
 

@@ -44,7 +44,8 @@ class Network(Islands):
         self.closed &= self.live[self.start]
         self.demand = self.load + self.total(self.converters, self.drawn)
         # A converter that is a slack has no generator to do the balancing for it.
-        self.demand[self.link_slacks] -= self.shortfalls() * ~self.has_generator(self.link_slacks)
+        converters = self.link_slacks[~self.has_generator(self.link_slacks)]
+        self.demand[converters] -= self.shortfalls(converters)
 
         tap = case.branch[:, mp.TAP]
         reactance = case.branch[:, mp.BR_X] * np.where(tap == 0, 1, tap)

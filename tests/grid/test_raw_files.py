@@ -179,6 +179,7 @@ def taken_by_converters(grid):
     ("settings", "sent", "received"),
     [
         ("1,0,60,500", 60, 60),
+        ("1,3,60,0", 60, 60),
         ("0,0,60,500", 0, 0),
         ("1,10,0,500", 0, 0),
         ("1,10,100.4,500", 100.4, 100),  # 200 A at 500 kV at the inverter
@@ -362,6 +363,27 @@ def test_a_split_busbar_matches_pypowsybl(read, tmp_path):
     assert "node 1 of bus 2 as bus 11" in grid.notes[0]
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_random_substations_match_pypowsybl(read, tmp_path, seed):
+    """Each bay of bus 2 has a breaker to each of two busbars, and each switch may be open."""
+    random = np.random.default_rng(seed)
+    bays = ["'B',1,'1'", "'B',3,'1'", "'B',1,'2'", "'B',3,'2'", "'L','1'", "'M','1'"]
+    switches = [(1, 2, int(random.random() < 0.3))]
+    for node in range(3, 3 + len(bays)):
+        switches += [(busbar, node, int(random.random() < 0.45)) for busbar in (1, 2)]
+    terminals = [f"{node},{bay}" for node, bay in enumerate(bays, 3)]
+    grid = read(
+        35,
+        bus=[BUSES[0], "2,'B',230.0,2", BUSES[2]],
+        load=[load(3, 90), load(2, 25)],
+        generator=[machine(1, 90), machine(2, 40)],
+        branch=[*LINES, line(1, 2, 0.3, circuit=2), line(3, 2, 0.07, circuit=2)],
+        substation=yard(2, switches, terminals, [1] * (2 + len(bays))),
+    )
+    expected = powsybl_network(tmp_path / "case.raw").get_lines().p1
+    assert grid.flows == pytest.approx(np.nan_to_num(expected), abs=1e-6)
+
+
 def test_switches_cut_off_transformers_links_and_islands(read):
     two = ["2,3,0,'T'", "0,0.1", "1", "1"]
     terminals = ["1,'B',1,'1'", "1,'B',3,'1'", "2,'2',3,'T'"]
@@ -403,6 +425,10 @@ def test_a_closed_switch_between_two_buses_is_a_tie(read):
     ("sections", "note"),
     [
         ({"generator": [machine(1, 90), machine(2, 35)]}, "machines of 35 MW .* type 1: bus 2"),
+        ({"vsc": vsc("2,1,1,300", "3,1,1,300")}, "'LINK' is left out"),
+        ({"multi_terminal": ["'M',1,0,0,1,9", "2,2,,,,,,,,,,,35"]}, "'M', with .* 35 MW, is left"),
+        ({"two_terminal": two_terminal("1,5,60,5", 1, 1)}, "'LINK' loses 45 MW of 60 MW"),
+        ({"bus": ["1,'A',230,2", "2,'B',230,3", BUSES[2]]}, "swing bus .* bus 1 takes up"),
         ({"facts": ["'F',2,3,1,35.0"]}, "FACTS .* from bus 2 to bus 3 .*35 MW"),
         ({"induction": ["2,'1',1,1,2,1,1,1,1,1,40,0,1,35.0"]}, "induction machines of 35 MW"),
         ({"gne": ["'G','MODEL',1,2,2,1,0", "1,1,2", "0,1.5", "0"]}, "GNE .* 'G'"),
@@ -443,9 +469,9 @@ def test_idle_equipment_needs_no_note_and_hides_no_later_section(read):
         ({"transformer": ["1,3,0,'1',4", "0,0.1", "1", "1"]}, "line 19: CW and CZ"),
         ({"transformer": ["1,3,0,'1',1,3", "9e9,0.1", "1", "1"]}, "line 19: the load loss"),
         ({"two_terminal": two_terminal("1,0,60,500", 3, 9)}, "line 23: bus 9"),
-        ({"two_terminal": two_terminal("1,0,60,0")}, "line 21: .* cannot carry 60 MW at 0 kV"),
+        ({"two_terminal": two_terminal("1,9,-60,5,0,9")}, "line 21: .* cannot carry 60 MW at 5 kV"),
         ({"two_terminal": two_terminal("3,0,60,500")}, "line 21: .*MDC"),
-        ({"vsc": vsc("2,1,1,300", "3,1,1,300")}, "line 22: one converter"),
+        ({"vsc": vsc("2,1,1,300", "3,7,1,300")}, "line 22: the TYPE"),
         ({"multi_terminal": multi_terminal(1, 0, -9000, 10)}, "line 24: .* cannot carry"),
         ({"substation": yard(2, [(1, 7, 0)], THROUGH)}, "line 37: .* no node 7"),
         ({"substation": yard(9, [], [])}, "line 34: bus 9"),

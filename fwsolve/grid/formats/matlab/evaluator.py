@@ -12,10 +12,13 @@ from fwsolve.grid.formats.matlab.matrices import Matrix, Subscript, numeric, sca
 from fwsolve.grid.formats.matlab.statements import Statement
 from fwsolve.grid.formats.matlab.syntax import Tree, Unsupported
 
-Struct = dict[str, Any]
+# MATLAB's types are known only at run time. The interpreter reports a value of the wrong type.
+Value = Any
+Struct = dict[str, Value]
 
-_MAX_STEPS = 2_000_000
-_ELEMENTS_PER_STEP = 5_000
+_MAX_STEPS = 2_000_000  # some seconds of work
+_ELEMENTS_PER_STEP = 5_000  # that NumPy handles in the time of one step
+_RANGE_ROUNDING = 1e-10  # in steps, so that 0:0.1:0.3 reaches its end
 
 
 @dataclass(frozen=True)
@@ -44,11 +47,12 @@ class Evaluator:
         if self._steps > _MAX_STEPS:
             raise TooMuchWork
 
-    def evaluate(self, tree: Tree) -> Any:
+    def evaluate(self, tree: Tree) -> Value:
         value = self._evaluate(tree)
         if isinstance(value, Unknown):
-            cause = value.reason.rpartition(" depends on ")
-            origin = cause[2] if cause[1] else f"{value.statement.quote()}, where {value.reason}"
+            _, is_inherited, origin = value.reason.rpartition(" depends on ")
+            if not is_inherited:
+                origin = f"{value.statement.quote()}, where {value.reason}"
             raise Unsupported(f"it depends on {origin}")
         if not isinstance(value, str | dict):
             value = np.atleast_2d(value)
@@ -60,7 +64,7 @@ class Evaluator:
         value = numeric(self.evaluate(tree))
         return bool(value.size and value.all())
 
-    def store(self, target: Tree, value: Any) -> None:
+    def store(self, target: Tree, value: Value) -> None:
         """Assign to a variable, a field or part of a matrix; None deletes that part."""
         match target:
             case ("name", name):
@@ -79,7 +83,7 @@ class Evaluator:
             case _:
                 raise Unsupported("this kind of assignment is not supported")
 
-    def _existing(self, tree: Tree, default: Any) -> Any:
+    def _existing(self, tree: Tree, default: Value) -> Value:
         match tree:
             case ("name", name) if name not in self.variables:
                 return default
@@ -87,7 +91,7 @@ class Evaluator:
                 return default
         return self.evaluate(tree)
 
-    def _evaluate(self, tree: Tree) -> Any:
+    def _evaluate(self, tree: Tree) -> Value:
         match tree:
             case ("constant", value):
                 return value
@@ -114,12 +118,14 @@ class Evaluator:
                 return OPERATORS[operator](self.evaluate(left), self.evaluate(right))
             case ("prefix", operator, operand):
                 value = numeric(self.evaluate(operand))
-                return value if operator == "+" else -value if operator == "-" else value == 0
+                if operator in ("~", "!"):
+                    return value == 0
+                return -value if operator == "-" else value
             case ("transpose", operand):
                 return self.evaluate(operand).T
             case ("range", *bounds):
                 start, step, stop = (scalar(self.evaluate(bound)) for bound in bounds)
-                (count,) = matrices.bounded(np.floor((stop - start) / step + 1e-10) + 1)
+                (count,) = matrices.bounded(np.floor((stop - start) / step + _RANGE_ROUNDING) + 1)
                 return start + step * np.arange(count)
             case ("matrix", rows):
                 return matrices.concatenate([list(map(self.evaluate, row)) for row in rows])
@@ -129,7 +135,7 @@ class Evaluator:
                 )
         raise Unsupported("this kind of expression is not supported")
 
-    def _call(self, name: str, arguments: list[Tree]) -> Any:
+    def _call(self, name: str, arguments: list[Tree]) -> Value:
         if name in FUNCTIONS:
             return FUNCTIONS[name](*map(self.evaluate, arguments))
         if name == "loadcase" and len(arguments) == 1:

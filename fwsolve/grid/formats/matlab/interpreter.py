@@ -12,7 +12,7 @@ from fwsolve.grid.case import FIELDS
 from fwsolve.grid.formats.matlab.evaluator import Evaluator, Struct, TooMuchWork, Unknown
 from fwsolve.grid.formats.matlab.library import COLUMNS
 from fwsolve.grid.formats.matlab.matrices import numeric
-from fwsolve.grid.formats.matlab.statements import STRING, Block, Statement, parse_blocks
+from fwsolve.grid.formats.matlab.statements import BRACKETS, STRING, Block, Statement, parse_blocks
 from fwsolve.grid.formats.matlab.syntax import Unsupported, parse, parse_value
 
 _VERSION_1 = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
@@ -180,7 +180,7 @@ def _first_cause(old: object, new: Unknown) -> Unknown:
 def _find_equals(text: str) -> int | None:
     depth = 0
     for match in _EQUALS.finditer(text):
-        depth += (match[0] in "([{") - (match[0] in ")]}")
+        depth += BRACKETS.get(match[0], 0)
         if match[0] == "=" and not depth:
             return match.start()
     return None

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fwsolve.grid.formats.matlab.matrices import Matrix, bounded, concatenate, numeric, scalar
 from fwsolve.grid.formats.matlab.syntax import Unsupported
@@ -37,8 +37,8 @@ COLUMNS = {
 }
 
 
-def _elementwise(function: Callable[..., Any], arity: int = 1) -> Callable[..., Matrix]:
-    def apply(*values: Any) -> Matrix:
+def _elementwise(function: Callable[..., ArrayLike], arity: int = 1) -> Callable[..., Matrix]:
+    def apply(*values: object) -> Matrix:
         if len(values) != arity:  # NumPy would write into an extra argument
             raise TypeError
         arrays = [numeric(value) for value in values]
@@ -48,7 +48,7 @@ def _elementwise(function: Callable[..., Any], arity: int = 1) -> Callable[..., 
     return apply
 
 
-def _times(left: Any, right: Any) -> Matrix:
+def _times(left: object, right: object) -> Matrix:
     left, right = numeric(left), numeric(right)
     if 1 in (left.size, right.size):
         return left * right
@@ -56,52 +56,57 @@ def _times(left: Any, right: Any) -> Matrix:
     return left @ right
 
 
-def _filled(value: float, *sizes: Any) -> Matrix:
+def _filled(value: float, *sizes: object) -> Matrix:
     shape = [length for size in sizes for length in numeric(size).ravel().tolist()] or [1]
     rows, columns = shape * 2 if len(shape) == 1 else shape
     return np.full(bounded(rows, columns), value)
 
 
-def _axis(dimension: Any) -> int:
+def _axis(dimension: object) -> int:
     return (1, 2).index(scalar(dimension))
 
 
-def _reduce(function: Callable[..., Any], value: Any, dimension: Any = None) -> Matrix:
+def _reduce(function: Callable[..., ArrayLike], value: object, dimension: object = None) -> Matrix:
     matrix = numeric(value)
     if matrix.shape == (0, 0) and dimension is None:
         matrix = matrix.reshape(0, 1)
-    axis = int(matrix.shape[0] == 1) if dimension is None else _axis(dimension)
+    default_axis = 1 if matrix.shape[0] == 1 else 0  # along a row vector, or else down the columns
+    axis = default_axis if dimension is None else _axis(dimension)
     return np.asarray(function(matrix, axis=axis, keepdims=True))
 
 
-def _extreme(function: np.ufunc, value: Any, other: Any = None, dimension: Any = None) -> Matrix:
+def _extreme(
+    function: np.ufunc, value: object, other: object = None, dimension: object = None
+) -> Matrix:
     if other is None or dimension is not None:
         return _reduce(function.reduce, value, dimension)
     return _elementwise(function, 2)(value, other)
 
 
-def _size(value: Matrix, dimension: Any = None) -> Any:
+def _size(value: Matrix, dimension: object = None) -> int | tuple[int, ...]:
     return value.shape if dimension is None else value.shape[_axis(dimension)]
 
 
-def _find(value: Any, count: Any = None) -> Matrix:
-    places = np.flatnonzero(numeric(value).T)[: None if count is None else int(scalar(count))] + 1
+def _find(value: Matrix, count: object = None) -> Matrix:
+    places = 1 + np.flatnonzero(numeric(value).T)  # MATLAB counts down the columns, from 1
+    if count is not None:
+        places = places[: int(scalar(count))]
     return places[None, :] if value.shape[0] == 1 else places[:, None]
 
 
-def _repeat(value: Any, *sizes: Any) -> Matrix:
+def _repeat(value: Matrix, *sizes: object) -> Matrix:
     counts = _filled(0, *sizes).shape
     bounded(*numeric(value).shape, *counts)
     return np.tile(value, counts)
 
 
-def _same_text(left: Any, right: Any) -> Any:
+def _same_text(left: object, right: object) -> ArrayLike:
     if not any(isinstance(value, str) for value in (left, right)):
         raise Unsupported("strcmp needs a string")
     return np.asarray(left, dtype=object) == np.asarray(right, dtype=object)
 
 
-def _toggle(extension: str, case: dict[str, Any], action: object) -> Any:
+def _toggle(extension: str, case: dict, action: object) -> object:
     """Keep the switch of one of MATPOWER's extensions where its toggle_* functions do."""
     callbacks = case.get("userfcn", {})
     status = callbacks.get("status", {})
@@ -114,7 +119,7 @@ def _toggle(extension: str, case: dict[str, Any], action: object) -> Any:
     return {**case, "userfcn": {**callbacks, "status": status}}
 
 
-OPERATORS: dict[str, Callable[..., Any]] = {
+OPERATORS: dict[str, Callable[..., object]] = {
     "+": _elementwise(np.add, 2),
     "-": _elementwise(np.subtract, 2),
     ".*": _elementwise(np.multiply, 2),
@@ -134,7 +139,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "|": _elementwise(np.logical_or, 2),
 }
 
-FUNCTIONS: dict[str, Callable[..., Any]] = {
+FUNCTIONS: dict[str, Callable[..., object]] = {
     **{
         name: _elementwise(getattr(np, name))
         for name in (

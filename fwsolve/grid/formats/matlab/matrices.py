@@ -2,15 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fwsolve.arrays import Floats, Ints
 from fwsolve.grid.formats.matlab.syntax import Unsupported
 
-Matrix = NDArray[Any]
+Matrix = np.ndarray  # of floats or booleans, or of objects for a cell array
 Subscript = Matrix | None  # None is the bare colon
 
 MAX_ELEMENTS = 20_000_000
@@ -23,16 +21,17 @@ def bounded(*shape: float) -> tuple[int, ...]:
     return tuple(max(int(length), 0) for length in shape)
 
 
-def numeric(value: Any) -> Floats:
+def numeric(value: object) -> Floats:
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "bif":
         raise Unsupported("it computes with something other than numbers")
     return value.astype(np.float64, copy=False)
 
 
-def scalar(value: Any) -> float:
-    if numeric(value).size != 1:
+def scalar(value: object) -> float:
+    matrix = numeric(value)
+    if matrix.size != 1:
         raise Unsupported("it has a matrix where one number is needed")
-    return float(value.item())
+    return float(matrix.item())
 
 
 def concatenate(rows: Sequence[Sequence[Matrix]]) -> Matrix:
@@ -63,24 +62,34 @@ def select(matrix: Matrix, subscripts: Sequence[Subscript]) -> Matrix:
 def assign(matrix: Matrix, subscripts: Sequence[Subscript], value: Matrix) -> Matrix:
     """Return a changed copy, grown with zeros where the subscripts lie beyond it."""
     if matrix.shape == (0, 0) and len(subscripts) == 2:
-        spans = [value.size if sum(s is None for s in subscripts) == 1 else n for n in value.shape]
-        matrix = np.zeros([n * (s is None) for n, s in zip(spans, subscripts, strict=True)])
+        matrix = np.zeros(_first_shape(subscripts, value))
     places = _places(matrix, subscripts)
     counts = bounded(*map(len, places))
-    fits = [n for n in value.shape if n != 1] == [n for n in counts if n != 1]
-    if value.size != 1 and (value.size != math.prod(counts) or (len(counts) == 2 and not fits)):
+    if len(counts) == 1:
+        fits = value.size == counts[0]
+    else:
+        fits = [n for n in value.shape if n != 1] == [n for n in counts if n != 1]
+    if value.size != 1 and not fits:
         raise Unsupported("its two sides differ in size")
     reach = [int(place.max(initial=-1)) + 1 for place in places]
     if len(places) == 1:
         if reach[0] > matrix.size and min(matrix.shape) > 1:
             raise IndexError
-        reach = [1, reach[0]] if matrix.shape[0] <= 1 else [-(-reach[0] // matrix.shape[1]), 1]
+        is_row = matrix.shape[0] <= 1
+        reach = [1, reach[0]] if is_row else [math.ceil(reach[0] / matrix.shape[1]), 1]
     shape = bounded(*map(max, reach, matrix.shape))
     result = np.zeros(shape, np.result_type(matrix, value))
     result[: matrix.shape[0], : matrix.shape[1]] = matrix
     where = np.ix_(*places) if len(places) == 2 else np.unravel_index(places[0], shape, order="F")
     result[where] = value.item() if value.size == 1 else value.reshape(counts, order="F")
     return result
+
+
+def _first_shape(subscripts: Sequence[Subscript], value: Matrix) -> tuple[int, ...]:
+    """Return the shape that colons give to an empty matrix when `value` is assigned to it."""
+    if all(subscript is None for subscript in subscripts):
+        return value.shape
+    return tuple(value.size if subscript is None else 0 for subscript in subscripts)
 
 
 def delete(matrix: Matrix, subscripts: Sequence[Subscript]) -> Matrix:

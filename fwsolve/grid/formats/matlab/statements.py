@@ -8,6 +8,7 @@ from fwsolve.errors import InputError
 
 CONTINUED = "\f"  # stands for "...": a space that still counts as a line
 STRING = r"""(?<![\w)\]}.'])'(?:[^'\n]|'')*'|"(?:[^"\n]|"")*\""""
+BRACKETS = {"(": 1, "[": 1, "{": 1, ")": -1, "]": -1, "}": -1}  # the change in depth
 _MARKS = re.compile(STRING + r"|[%#].*|\.\.\..*|[][(){};,]")
 _NOT_DATA = re.compile(r"""['"%#()[\]{}]|\.\.\.""")
 _OPENERS = ("if", "for", "parfor", "while", "switch", "try")
@@ -95,7 +96,7 @@ def _split(name: str, source: str) -> Iterator[Statement]:
         start, stop, ending = 0, len(line), "\n"
         for mark in _MARKS.finditer(line):
             symbol = mark[0][0]
-            depth += (symbol in "([{") - (symbol in ")]}")
+            depth += BRACKETS.get(symbol, 0)
             if depth < 0:
                 raise InputError(f"{name}, line {number}: `{symbol}` closes nothing.")
             if symbol in "%#.":
@@ -118,9 +119,11 @@ def _split(name: str, source: str) -> Iterator[Statement]:
 
 def _lines(source: str) -> Iterator[tuple[int, str]]:
     """Number the lines, and blank those of block comments."""
-    commented = 0
+    commented = 0  # the depth of nested block comments
     for number, line in enumerate(source.replace(CONTINUED, " ").split("\n"), start=1):
         bare = line.strip()
-        commented += bare in ("%{", "#{")
+        if bare in ("%{", "#{"):
+            commented += 1
         yield number, "%" if commented else line
-        commented -= commented > 0 and bare in ("%}", "#}")
+        if commented and bare in ("%}", "#}"):
+            commented -= 1

@@ -14,7 +14,7 @@ _TOKEN = re.compile(
     r"|(?P<number>(?:[0-9]+(?:\.(?![*/^'])[0-9]*)?|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?)"
     r"|(?P<name>[A-Za-z]\w*)|(?P<symbol>\.[*/^']|[=~!<>]=|&&|\|\||[\s\S]))"
 )
-_LEVELS = (
+_LEVELS = (  # binary operators, from the loosest to the tightest
     ("||",),
     ("&&",),
     ("|",),
@@ -89,7 +89,8 @@ class _Parser:
 
     def take(self) -> _Token:
         token = self.next
-        self.position += token.kind != "end"
+        if token.kind != "end":
+            self.position += 1
         return token
 
     def expect(self, text: str) -> None:

@@ -18,7 +18,7 @@ class Table:
 
     place: str
     index: Floats
-    columns: Mapping[str, list[Any]]
+    columns: Mapping[str, list[object]]
 
     def __len__(self) -> int:
         return len(self.index)
@@ -57,7 +57,7 @@ class Table:
 class Net:
     """A network's tables by name; one that is absent is empty."""
 
-    def __init__(self, name: str, entries: Mapping[str, Any]) -> None:
+    def __init__(self, name: str, entries: Mapping[str, object]) -> None:
         self.name = name
         self.entries = entries
         self._tables: dict[str, Table] = {}
@@ -73,12 +73,13 @@ class Net:
             self._tables[kind] = Table(f"{self.name}, {kind}", numbers, columns)
         return self._tables[kind]
 
-    def number(self, key: str, default: float) -> Any:
+    def number(self, key: str, default: float) -> object:
         value = self.entries.get(key, default)
         return value.get("_object") if isinstance(value, dict) else value
 
 
-def _split(frame: Any) -> tuple[list[Any], list[str], list[list[Any]]]:
+def _split(frame: Any) -> tuple[list[object], list[str], list[list[object]]]:
+    """Return the index, column names and rows of a DataFrame, or of its form in JSON."""
     if frame is None:
         return [], [], []
     if isinstance(frame, dict):
@@ -88,7 +89,7 @@ def _split(frame: Any) -> tuple[list[Any], list[str], list[list[Any]]]:
     return list(frame.index), list(frame.columns), rows
 
 
-def parse_json(name: str, text: str) -> Mapping[str, Any]:
+def parse_json(name: str, text: str) -> Mapping[str, object]:
     """Return the entries of a file from pandapower's to_json, building none of its objects."""
     try:
         document = json.loads(text)

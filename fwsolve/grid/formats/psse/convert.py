@@ -4,7 +4,7 @@ import fwsolve.grid.case as mp
 from fwsolve.grid.case import Case, build_case
 from fwsolve.grid.formats.psse.buses import Buses
 from fwsolve.grid.formats.psse.dc_links import dcline_rows
-from fwsolve.grid.formats.psse.omissions import correction_notes, equipment_notes
+from fwsolve.grid.formats.psse.omissions import correction_notes, equipment_notes, slack_notes
 from fwsolve.grid.formats.psse.records import RawFile, Record
 from fwsolve.grid.formats.psse.substations import Terminal
 from fwsolve.grid.formats.psse.transformers import BranchRow, has_correction_table, transformer_rows
@@ -32,7 +32,7 @@ def read_raw(name: str, file_name: str, text: str) -> Case:
     case = settle_links(case.with_notes([*buses.notes(), *notes, *equipment_notes(raw)]))
     if buses.switches_matter:
         case = without_unsupplied(case)
-    return case.with_notes(correction_notes(case, corrected))
+    return case.with_notes([*slack_notes(case), *correction_notes(case, corrected)])
 
 
 def _add_load(record: Record, buses: Buses, revision: int) -> None:

@@ -22,6 +22,8 @@ _KILO = 1000  # the file has amperes and kW
 _LEAST_OHMS = 1e-6  # stands for no resistance in a multi-terminal link; loses 1 W at 1 kA
 # Fixed-point iterations gain a factor of about the share of power lost in each step.
 _MAX_STEPS, _TOLERANCE = 200, 1e-12
+# Real links lose a few per cent. Losses above both of these suggest placeholders in the data.
+_DOUBTFUL_SHARE, _DOUBTFUL_MW = 0.15, 5.0
 
 
 class _Transfer(NamedTuple):
@@ -36,16 +38,23 @@ class _Transfer(NamedTuple):
 def dcline_rows(raw: RawFile, buses: Buses, notes: list[str]) -> Iterator[list[float]]:
     """Yield a row for each running link, or for each converter of a multi-terminal link."""
     for item in raw.items["two-terminal DC"]:
-        yield from _rows(item[0], "D", _two_terminal(item), buses)
+        yield from _rows(item[0], "D", _two_terminal(item), buses, notes)
     for item in raw.items["VSC DC"]:
-        yield from _rows(item[0], "V", _vsc(item), buses)
+        yield from _rows(item[0], "V", _vsc(item, notes), buses, notes)
     for item in raw.items["multi-terminal DC"]:
-        yield from _rows(item[0], "N", _multi_terminal(item, raw.revision, notes), buses)
+        yield from _rows(item[0], "N", _multi_terminal(item, raw.revision, notes), buses, notes)
 
 
 def _rows(
-    link: Record, kind: str, transfers: list[_Transfer], buses: Buses
+    link: Record, kind: str, transfers: list[_Transfer], buses: Buses, notes: list[str]
 ) -> Iterator[list[float]]:
+    carried = sum(abs(transfer.sent) for transfer in transfers)
+    lost = sum(transfer.sent - transfer.received for transfer in transfers)
+    if abs(lost) > max(_DOUBTFUL_SHARE * carried, _DOUBTFUL_MW):
+        notes.append(
+            f"by its data, the DC line {link.name(0)!r} loses {lost:.6g} MW of {carried:.6g} MW. "
+            "Check its resistance and its voltage in kV"
+        )
     connected: dict[str, tuple[float, bool]] = {}  # by the place of each converter's record
     for start, end, sent, received in transfers:
         for converter in (start, end):
@@ -79,6 +88,8 @@ def _two_terminal(item: Item) -> list[_Transfer]:
     if mode == _BLOCKED or not line.number(3):
         return []
     resistance, setting, voltage = line.number(2), line.number(3), line.number(4)
+    if mode == _POWER_CONTROL and not voltage:  # converted from a format without DC voltages
+        return [_Transfer(rectifier, inverter, abs(setting), abs(setting))]
     # VSCHD is held at the point of the line that lies RCOMP from the inverter.
     to_inverter = line.number(6, 0)
     to_rectifier = resistance - to_inverter
@@ -94,15 +105,21 @@ def _two_terminal(item: Item) -> list[_Transfer]:
     return [_Transfer(rectifier, inverter, sent, sent - resistance * current * current)]
 
 
-def _vsc(item: Item) -> list[_Transfer]:
+def _vsc(item: Item, notes: list[str]) -> list[_Transfer]:
     line, *converters = item  # NAME, MDC, RDC; then IBUS, TYPE, MODE, DCSET for each
     if line.number(1, 1) == _BLOCKED:
         return []
     by_type = {converter.number(1): converter for converter in converters}
     if 0 in by_type:
         return []
-    if set(by_type) != {_HOLDS_VOLTAGE, _HOLDS_POWER}:
-        return _vsc_without_voltage_control(line, converters)
+    if not set(by_type) <= {_HOLDS_VOLTAGE, _HOLDS_POWER}:
+        raise line.error("the TYPE of each converter must be 0, 1 or 2")
+    if _HOLDS_POWER not in by_type:
+        notes.append(f"the DC line {line.name(0)!r} is left out: neither end has a set point in MW")
+        return []
+    if _HOLDS_VOLTAGE not in by_type:  # some programs write the MW at both ends
+        start, end = converters
+        return [_Transfer(start, end, -start.number(3), end.number(3))]
     fixed, balancing = by_type[_HOLDS_POWER], by_type[_HOLDS_VOLTAGE]
     sent = -fixed.number(3)  # a positive DCSET feeds the AC grid
     resistance, voltage = line.number(2), balancing.number(3)
@@ -114,14 +131,6 @@ def _vsc(item: Item) -> list[_Transfer]:
             received = voltage * current - _converter_loss(balancing, current)
             return [_Transfer(fixed, balancing, sent, received)]
     raise line.error("the converters' losses (BLOSS) exceed what the DC line carries")
-
-
-def _vsc_without_voltage_control(line: Record, converters: list[Record]) -> list[_Transfer]:
-    """Some programs write a set point in MW for both ends, which then states the losses too."""
-    start, end = converters
-    if not start.number(1) == end.number(1) == _HOLDS_POWER:
-        raise line.error("one converter must hold the voltage (TYPE 1) and one the power (TYPE 2)")
-    return [_Transfer(start, end, -start.number(3), end.number(3))]
 
 
 def _converter_loss(converter: Record, current: float) -> float:
@@ -146,7 +155,13 @@ def _multi_terminal(item: Item, revision: int, notes: list[str]) -> list[_Transf
             continue
         holder = next((r for r in pole if r.number(0) == line.number(holder_field, 0)), None)
         if holder is None or holder.number(12) == 0:
-            raise line.error("VCONV or VCONVN must name a converter of its pole, with a voltage")
+            unit = "MW" if mode == _POWER_CONTROL else "A"
+            settings_text = ", ".join(f"{record.number(12):g}" for record in pole)
+            notes.append(
+                f"a pole of the DC line {line.name(0)!r}, with set points of {settings_text} "
+                f"{unit}, is left out: VCONV or VCONVN names no converter that holds its voltage"
+            )
+            continue
         others = [record for record in pole if record is not holder]
         voltage = abs(holder.number(12))  # SETVL, which for the others is positive at a rectifier
         settings = np.array([record.number(12) for record in others])

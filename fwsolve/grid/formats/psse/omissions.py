@@ -1,4 +1,4 @@
-"""Notes on the equipment of a RAW file that is not modelled and could change a flow."""
+"""Notes on what of a RAW file is not modelled, or is assumed, and could change a flow."""
 
 from collections.abc import Iterator
 
@@ -7,6 +7,7 @@ import numpy as np
 import fwsolve.grid.case as mp
 from fwsolve.grid.case import Case
 from fwsolve.grid.formats.psse.records import RawFile
+from fwsolve.grid.islands import Islands
 from fwsolve.grid.network import Network
 
 
@@ -34,6 +35,18 @@ def equipment_notes(raw: RawFile) -> Iterator[str]:
     models = [repr(item[0].name(0)) for item in raw.items["GNE"] if item[1].number(0, 1)]
     if models:
         yield f"GNE devices are left out, and the file does not give their MW: {mp.listed(models)}"
+
+
+def slack_notes(case: Case) -> Iterator[str]:
+    """Say so if another bus has to stand in for the swing bus."""
+    islands = Islands(case)
+    slack = islands.slacks[:1]
+    if case.bus[slack[0], mp.BUS_TYPE] != mp.REF:
+        imbalance = abs(round(islands.shortfalls(slack)[0], 6))
+        yield (
+            f"no machine runs at a swing bus (type 3), so {case.describe_buses(slack)} takes up "
+            f"the imbalance of {imbalance:.6g} MW and any change in it"
+        )
 
 
 def correction_notes(case: Case, corrected: list[int]) -> Iterator[str]:
