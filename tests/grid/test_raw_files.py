@@ -449,6 +449,15 @@ def test_what_is_left_out_is_noted_with_its_power(read, sections, note):
     assert len(grid.notes) == 1
 
 
+@pytest.mark.parametrize(
+    ("section", "ending", "notes"), [("area", "", 1), ("area", "Q", 0), ("zone", "", 0)]
+)
+def test_a_file_that_may_have_lost_its_links_is_noted(read_source, section, ending, notes):
+    grid = read_source(raw().split(f"0 / end of {section}")[0] + ending, "case.raw")
+    assert grid.flows == pytest.approx([30, 30, 60])
+    assert ["cut short" in note for note in grid.notes] == [True] * notes
+
+
 def test_idle_equipment_needs_no_note_and_hides_no_later_section(read):
     grid = read(
         35,

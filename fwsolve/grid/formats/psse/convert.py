@@ -4,7 +4,12 @@ import fwsolve.grid.case as mp
 from fwsolve.grid.case import Case, build_case
 from fwsolve.grid.formats.psse.buses import Buses
 from fwsolve.grid.formats.psse.dc_links import dcline_rows
-from fwsolve.grid.formats.psse.omissions import correction_notes, equipment_notes, slack_notes
+from fwsolve.grid.formats.psse.omissions import (
+    correction_notes,
+    equipment_notes,
+    slack_notes,
+    truncation_notes,
+)
 from fwsolve.grid.formats.psse.records import RawFile, Record
 from fwsolve.grid.formats.psse.substations import Terminal
 from fwsolve.grid.formats.psse.transformers import BranchRow, has_correction_table, transformer_rows
@@ -18,7 +23,7 @@ def read_raw(name: str, file_name: str, text: str) -> Case:
     """Return the case in the text of a RAW file."""
     raw = RawFile(file_name, text)
     buses = Buses(raw)
-    notes: list[str] = []
+    notes = list(truncation_notes(raw))
     for record in raw.records("load"):
         _add_load(record, buses, raw.revision)
     for record in raw.records("fixed shunt"):

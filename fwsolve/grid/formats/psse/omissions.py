@@ -37,6 +37,16 @@ def equipment_notes(raw: RawFile) -> Iterator[str]:
         yield f"GNE devices are left out, and the file does not give their MW: {mp.listed(models)}"
 
 
+def truncation_notes(raw: RawFile) -> Iterator[str]:
+    """Say so if the file stops, without its closing Q, where links or switches could follow."""
+    before_links_end = ("area", "two-terminal DC", "VSC DC", "correction", "multi-terminal DC")
+    if raw.cut_at in before_links_end or (raw.cut_at == "substation" and raw.substations):
+        yield (
+            f"the file ends in its {raw.cut_at} data, with no closing Q. If it was cut short, "
+            "DC links or substations may be missing"
+        )
+
+
 def slack_notes(case: Case) -> Iterator[str]:
     """Say so if another bus has to stand in for the swing bus."""
     islands = Islands(case)

@@ -69,7 +69,10 @@ class Substation:
 
 
 class RawFile:
-    """The `revision`, the system `base` in MVA, the `items` by section, and the `substations`."""
+    """The `revision`, the system `base` in MVA, the `items` by section, and the `substations`.
+
+    `cut_at` names the section in which the text runs out, if it does so without a closing Q.
+    """
 
     def __init__(self, name: str, text: str) -> None:
         self._name = name
@@ -84,6 +87,7 @@ class RawFile:
         records = [record for line in lines[_HEADER_LINES:] if (record := _split(*line)).fields]
         self._records = iter(records)
         self._ended = False
+        self.cut_at: str | None = None
         if self.revision >= 34 and records and not re.fullmatch(r"[1-9]\d*", records[0].fields[0]):
             list(self._section("system-wide"))  # skips solver settings, which not all files have
 
@@ -108,6 +112,7 @@ class RawFile:
             record = self._next(section) if required else next(self._records, None)
             if record is None or record.fields[0].upper() == "Q":
                 self._ended = True
+                self.cut_at = section if record is None else None
             elif self._ends_section(section, record):
                 return
             else:
