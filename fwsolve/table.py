@@ -2,13 +2,17 @@
 
 import html
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from fwsolve.errors import InputError
 
 _MOST_ROWS = 60
+
+Cells = Sequence[object] | np.ndarray  # one column
 
 
 def rate_text(rate: float, error: float, status: str, digits: int = 7) -> str:
@@ -35,6 +39,16 @@ def probability_text(logarithm: float, digits: int = 3) -> str:
     return f"{mantissa if exponent > -1e5 else 1}e{exponent + int(carry)}"
 
 
+def first_few(names: Sequence[str], most: int = 8) -> str:
+    """Names for a sentence.
+
+    >>> first_few(["1-2", "2-3", "3-4"], most=2)
+    '1-2, 2-3 and 1 more'
+    """
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
 def _cell(value: Any) -> str:
     return f"{value:.7g}" if isinstance(value, float) else str(value)
 
@@ -51,6 +65,12 @@ class Table:
         except ImportError:
             raise InputError("to_pandas needs pandas. Run: pip install pandas") from None
         return pandas.DataFrame(dict(self.columns))
+
+    def records(self, order: Iterable[int] | None = None) -> list[dict[str, Any]]:
+        """The rows, or those in `order`, as dictionaries of plain Python values."""
+        rows = slice(None) if order is None else np.fromiter(order, int)
+        cells = [np.asarray(column)[rows].tolist() for column in self.columns.values()]
+        return [dict(zip(self.columns, row, strict=True)) for row in zip(*cells, strict=True)]
 
     def _shown(self) -> list[list[str]]:
         count = len(next(iter(self.columns.values())))

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from fwsolve.arrays import Floats, Ints
 from fwsolve.capacity.dispatch_costs import Costs, read_costs
 from fwsolve.capacity.dispatch_program import Program
+from fwsolve.capacity.outage_limits import NO_OUTAGE_LIMITS, OutageLimits, broken_limits
 from fwsolve.errors import InputError, SolveError
 from fwsolve.grid import Grid
 from fwsolve.grid import case as mp
@@ -17,6 +18,8 @@ from fwsolve.grid.network import Network
 
 _COST_TOLERANCE = 1e-8  # relative
 _MW_TOLERANCE = 1e-6
+_BINDING_MW = 10 * _MW_TOLERANCE
+_MOST_NAMED = 8  # of the branches at fault
 _LIMITS_AT_ONCE = 100
 _MAX_ROUNDS = 1000
 
@@ -24,12 +27,16 @@ _MAX_ROUNDS = 1000
 class InfeasibleDispatch(InputError):
     """No dispatch meets the limits. `branches` holds the indices at fault, worst first.
 
-    It is empty if generation cannot meet the load whatever the lines carry.
+    It is empty if generation cannot meet the load whatever the lines carry. `outages` holds the
+    branch that is out in each case, or −1 for the intact grid.
     """
 
-    def __init__(self, message: str, branches: Sequence[int] = ()) -> None:
+    def __init__(
+        self, message: str, branches: Sequence[int] = (), outages: Sequence[int] = ()
+    ) -> None:
         super().__init__(message)
         self.branches: Ints = np.array(branches, dtype=np.int64)
+        self.outages: Ints = np.array(outages or [-1] * len(branches), dtype=np.int64)
 
 
 class DispatchFailed(SolveError):
@@ -41,7 +48,8 @@ class Dispatch:
     """The cheapest dispatch, with its `cost` an hour and the `grid` at that operating point.
 
     `output` is the MW of each generator and `flows` that of each branch. `binding` holds the
-    indices of the branches that are at an end of their allowed flow.
+    indices of the branches that are at an end of their allowed flow, and `binding_after_outage`
+    those limits after an outage that are met exactly.
     """
 
     cost: float
@@ -49,9 +57,12 @@ class Dispatch:
     flows: Floats
     binding: Ints
     grid: Grid
+    binding_after_outage: OutageLimits = NO_OUTAGE_LIMITS
 
 
-def solve_dispatch(grid: Grid, lower: ArrayLike, upper: ArrayLike) -> Dispatch:
+def solve_dispatch(
+    grid: Grid, lower: ArrayLike, upper: ArrayLike, after_outage: OutageLimits = NO_OUTAGE_LIMITS
+) -> Dispatch:
     """Minimise the cost of generation with lower ≤ flow ≤ upper in MW, where ±inf is no limit.
 
     The case's limits on angle differences apply too, but its ratings do not. Branches out of
@@ -60,7 +71,7 @@ def solve_dispatch(grid: Grid, lower: ArrayLike, upper: ArrayLike) -> Dispatch:
     network = network_of(grid)
     lower = np.where(grid.in_service, _limits("lower", lower, len(grid.flows)), -np.inf)
     upper = np.where(grid.in_service, _limits("upper", upper, len(grid.flows)), np.inf)
-    problem = _Problem(network, lower, upper)
+    problem = _Problem(network, lower, upper, after_outage)
     costs = read_costs(network.case, problem.generators)
     program = problem.optimise(costs)
     if program is None:
@@ -69,8 +80,26 @@ def solve_dispatch(grid: Grid, lower: ArrayLike, upper: ArrayLike) -> Dispatch:
     cost = problem.check(program, costs)
     solved = grid.with_dispatch(problem.spread(program.output))
     margin = np.minimum(solved.flows - lower, upper - solved.flows)
-    binding = np.flatnonzero(margin <= 10 * _MW_TOLERANCE)
-    return Dispatch(cost, solved.generators.output, solved.flows, binding, solved)
+    binding = np.flatnonzero(margin <= _BINDING_MW)
+    tight = after_outage.where(after_outage.most - after_outage.values(solved.flows) <= _BINDING_MW)
+    return Dispatch(cost, solved.generators.output, solved.flows, binding, solved, tight)
+
+
+def secure_dispatch(grid: Grid, limits: Floats, outages: Ints) -> Dispatch:
+    """Minimise the cost with |flow| ≤ `limits` in MW, also after each one of `outages`.
+
+    A pair of line and outage gets its constraint only once a solution breaks it.
+    """
+    after_outage = NO_OUTAGE_LIMITS
+    for _ in range(_MAX_ROUNDS):
+        dispatch = solve_dispatch(grid, -limits, limits, after_outage)
+        if not len(outages):
+            return dispatch
+        broken = broken_limits(dispatch.grid, limits, outages, _BINDING_MW)
+        if not len(broken.lines):
+            return dispatch
+        after_outage = after_outage.joined(broken)
+    raise DispatchFailed(f"The secure OPF of {grid.name} did not settle in {_MAX_ROUNDS} rounds.")
 
 
 def _limits(name: str, value: ArrayLike, count: int) -> Floats:
@@ -99,18 +128,23 @@ def _angle_limits(network: Network) -> tuple[Floats, Floats]:
 class _Problem:
     """Flows as linear functions of the running generators' outputs, and the limits on both.
 
-    Few limits ever bind, so a branch gets its row only once a solution overloads it.
+    There is a limit for each branch, and then each of `after_outage`. Few ever bind, so one gets
+    its row in the program only once a solution breaks it.
     """
 
-    def __init__(self, network: Network, lower: Floats, upper: Floats) -> None:
-        self.network, self.case = network, network.case
+    def __init__(
+        self, network: Network, lower: Floats, upper: Floats, after_outage: OutageLimits
+    ) -> None:
+        self.network, self.case, self.after_outage = network, network.case, after_outage
         self.solve = network.factorise()
         self.generators = np.flatnonzero(network.running)
         self.sites = network.site[self.generators]
         self.idle_flows = self.flows(np.zeros(len(self.generators)))
-        self.asked = lower, upper
+        unlimited = np.full(len(after_outage.most), -np.inf)
+        self.asked = np.r_[lower, unlimited], np.r_[upper, after_outage.most]
         angle_lower, angle_upper = _angle_limits(network)
-        self.lower, self.upper = np.maximum(lower, angle_lower), np.minimum(upper, angle_upper)
+        self.lower = np.r_[np.maximum(lower, angle_lower), unlimited]
+        self.upper = np.r_[np.minimum(upper, angle_upper), after_outage.most]
         self._require_room()
 
         self.low, self.high = self.case.gen[self.generators][:, [mp.PMIN, mp.PMAX]].T
@@ -130,8 +164,12 @@ class _Problem:
     def flows(self, output: Floats) -> Floats:
         return self.network.flows(self.spread(output), self.solve)
 
+    def limited(self, flows: Floats) -> Floats:
+        """The quantity that each limit is on."""
+        return np.r_[flows, self.after_outage.values(flows)]
+
     def misses(self, output: Floats) -> Floats:
-        flows = self.flows(output)
+        flows = self.limited(self.flows(output))
         return np.maximum(self.lower - flows, flows - self.upper)
 
     def optimise(self, costs: Costs | None) -> Program | None:
@@ -147,8 +185,8 @@ class _Problem:
             worst = worst[misses[worst] > _MW_TOLERANCE / 100]
             if len(worst):
                 watched[worst] = True
-                idle = self.idle_flows[worst]
-                matrix = np.array([self._gradient(index[None], np.ones(1)) for index in worst])
+                idle = self.limited(self.idle_flows)[worst]
+                matrix = np.array([self._gradient(*self._terms(index)) for index in worst])
                 program.constrain(
                     matrix, self.lower[worst] - idle, self.upper[worst] - idle, soft=True
                 )
@@ -188,7 +226,7 @@ class _Problem:
                 f"Generation cannot meet the load of {self.case.name} at the fixed angles of its "
                 f"slacks, {self.case.describe_buses(self.network.slacks)}."
             )
-        misses, flows = self.misses(program.output), self.flows(program.output)
+        misses, flows = self.misses(program.output), self.limited(self.flows(program.output))
         faulty = np.argsort(-misses)[: np.count_nonzero(misses > _MW_TOLERANCE / 1000)]
         if not len(faulty):
             return DispatchFailed(f"HiGHS failed on the OPF of {self.case.name}.")
@@ -210,17 +248,29 @@ class _Problem:
             raise self._infeasible("", faulty, notes)
 
     def _infeasible(self, lead: str, faulty: Ints, notes: list[str]) -> InfeasibleDispatch:
-        names = map(self.case.describe_branch, faulty[:8].tolist())
-        listed = "; ".join(f"{name} {note}" for name, note in zip(names, notes, strict=False))
-        rest = f"; and {len(faulty) - 8} more" if len(faulty) > 8 else ""
-        return InfeasibleDispatch(
-            f"No dispatch of {self.case.name} meets the limits: {lead}{listed}{rest}.",
-            faulty.tolist(),
-        )
+        sentences: dict[tuple[int, int], str] = {}  # by line and outage, which may have many limits
+        for index, note in zip(faulty.tolist(), notes, strict=True):
+            line, *lost = self._terms(index)[0].tolist()
+            when = f", after the outage of {self.case.describe_branch(lost[0])}," if lost else ""
+            pair = line, lost[0] if lost else -1
+            sentences.setdefault(pair, f"{self.case.describe_branch(line)}{when} {note}")
+        listed = "; ".join(list(sentences.values())[:_MOST_NAMED])
+        if len(sentences) > _MOST_NAMED:
+            listed += f"; and {len(sentences) - _MOST_NAMED} more"
+        message = f"No dispatch of {self.case.name} meets the limits: {lead}{listed}."
+        return InfeasibleDispatch(message, *zip(*sentences, strict=True))
+
+    def _terms(self, limit: int) -> tuple[Ints, Floats]:
+        """The branches in a limit, and their weights."""
+        after, row = self.after_outage, limit - len(self.idle_flows)
+        if row < 0:
+            return np.array([limit]), np.ones(1)
+        branches = np.array([after.lines[row], after.outages[row]])
+        return branches, np.array([after.own[row], after.lost[row]])
 
     def _gradient(self, branches: Ints, weights: Floats) -> Floats:
         """Return the change in a weighted sum of flows for each MW of each generator."""
-        pull = np.zeros(len(self.lower))
+        pull = np.zeros(len(self.idle_flows))
         pull[branches] = weights * self.network.susceptance[branches]
         return self.solve(self.network.outflow(pull))[self.sites]
 

@@ -2,25 +2,43 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fwsolve.arrays import Floats, Ints
 from fwsolve.capacity.kinds import KINDS
-from fwsolve.cli.options import add_study_options, check_target
-from fwsolve.cli.output import Exit, deliver, progress_bar, save_figure, say, show_table
-from fwsolve.cli.target import add_probability, open_at_probability
+from fwsolve.cli.options import (
+    add_outages,
+    add_probability,
+    add_study_options,
+    check_target,
+    open_study,
+)
+from fwsolve.cli.output import (
+    TEMPERATURE_REMARK,
+    Exit,
+    count_of_rest,
+    deliver,
+    progress_bar,
+    rows_that_matter,
+    save_figure,
+    say,
+    scope,
+    show_columns,
+)
 from fwsolve.errors import InputError
 
 if TYPE_CHECKING:
     from fwsolve.study.limits import SafeLimits
 
-_SHOWN = 250
+_ROUNDING = 1e-6  # of the limit: an OPF leaves a flow at the end of its interval only to this
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_study_options(parser, plot="the intervals of the lines that lose the most")
     add_probability(parser)
+    add_outages(parser)
     parser.add_argument(
         "--case",
         type=Path,
@@ -31,12 +49,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--region", choices=KINDS, help="the intervals for --case (default: temperature)"
     )
     parser.add_argument("--force", action="store_true", help="let --case replace a file")
-    parser.add_argument("--all", action="store_true", help=f"show more than {_SHOWN} lines")
+    parser.add_argument(
+        "--all", action="store_true", help="show every line, not only those that matter"
+    )
 
 
 def run(options: argparse.Namespace) -> Exit:
     _check_case(options)
-    study = open_at_probability(options)
+    study = open_study(options)
     from fwsolve.study.limits import safe_limits
 
     with progress_bar("limits") as progress:
@@ -44,9 +64,14 @@ def run(options: argparse.Namespace) -> Exit:
     deliver(
         options,
         study,
-        document=lambda: {"lines": _records(limits), "remarks": limits._remarks()},
-        rows=lambda: _records(limits),
-        show=lambda: _show(limits, len(study.labels) if options.all else _SHOWN),
+        document=lambda: {
+            "lines": limits._data().records(),
+            "remarks": limits._remarks(),
+            **limits.pairs.summary(),
+        },
+        rows=lambda: limits._data().records(),
+        show=lambda: _show(limits, options.all),
+        verdict=lambda: _verdict(limits),
     )
     if options.plot:
         from fwsolve.plot import regions, style
@@ -72,21 +97,50 @@ def _check_case(options: argparse.Namespace) -> None:
         raise InputError(f"{options.case} exists. Choose another name, or add --force.")
 
 
-def _records(limits: "SafeLimits") -> list[dict[str, Any]]:
-    columns = limits._data().columns
-    rows = zip(*(np.asarray(column).tolist() for column in columns.values()), strict=True)
-    return [dict(zip(columns, row, strict=True)) for row in rows]
+def _room(limits: "SafeLimits") -> Floats:
+    """MW from each flow to the nearer end of its temperature interval. NaN if there is none."""
+    exact = limits["temperature"]
+    return np.minimum(exact.upper - limits._flows, limits._flows - exact.lower)
 
 
-def _show(limits: "SafeLimits", most: int) -> None:
-    study, exact, columns = limits.study, limits["temperature"], limits._shown().columns
-    flows = study.lines.flow * study.limits
-    room = np.minimum(exact.upper - flows, flows - exact.lower) / study.limits
-    order = np.argsort(np.nan_to_num(room, nan=-np.inf).astype(np.float32), kind="stable")[:most]
-    show_table(list(columns), ([cells[row] for cells in columns.values()] for row in order))
+def _verdicts(limits: "SafeLimits") -> np.ndarray:
+    room = _room(limits) / limits.pairs.limits
+    is_empty = (limits["temperature"].status == "empty").any(axis=1)
+    return np.select([room >= -_ROUNDING, (room < 0) | is_empty], ["safe", "UNSAFE"], "unknown")
+
+
+def _order(limits: "SafeLimits") -> Ints:
+    """The least room first. Rounded, so that parallel lines keep the order of the file."""
+    room = np.nan_to_num(_room(limits) / limits.pairs.limits, nan=-np.inf)
+    return np.argsort(room.astype(np.float32), kind="stable")
+
+
+def _show(limits: "SafeLimits", everything: bool) -> None:
+    order, verdicts = _order(limits), _verdicts(limits)
+    shown = order
+    if not everything:
+        shown = order[rows_that_matter((verdicts[order] != "safe").tolist(), [True] * len(order))]
+    show_columns({**limits._shown().columns, "verdict": verdicts.tolist()}, shown)
     say(
         "",
-        "Safe flows in MW, positive from the first bus to the second; the least room first."
-        + f" {most} are shown; --all shows the rest." * (most < len(flows)),
+        *count_of_rest(verdicts[order[~np.isin(order, shown)]].tolist()),
+        "Safe flows in MW, positive from the first bus to the second; the least room first.",
+        *([TEMPERATURE_REMARK] if limits.pairs.temperatures else []),
         *limits._remarks(),
+    )
+
+
+def _verdict(limits: "SafeLimits") -> str:
+    verdicts, worst = _verdicts(limits), _order(limits)[0]
+    word = next(word for word in ("UNSAFE", "unknown", "safe") if word in verdicts)
+    room = _room(limits)[worst]
+    if np.isnan(room):
+        state = "no flow is safe" if verdicts[worst] == "UNSAFE" else "its interval is not known"
+    elif verdicts[worst] == "safe":
+        state = f"its flow has {max(room, 0):.4g} MW of room"
+    else:
+        state = f"its flow is {-room:.4g} MW outside its interval"
+    return (
+        f"{word}{scope(limits.study)}, by the exponent exp(-I/ε) of the exact temperature rate.\n"
+        f"The worst line is {limits.pairs.describe(worst)}: {state}."
     )

@@ -7,21 +7,29 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fwsolve.capacity.kinds import KINDS
-from fwsolve.cli.options import add_study_options
-from fwsolve.cli.output import Exit, deliver, progress_bar, save_figure, say, show_table
-from fwsolve.cli.target import add_probability, open_at_probability, probability
+from fwsolve.cli.options import (
+    add_outages,
+    add_probability,
+    add_study_options,
+    open_study,
+    probability,
+)
+from fwsolve.cli.output import Exit, deliver, progress_bar, save_figure, say, scope, show_table
+from fwsolve.table import first_few
 
 if TYPE_CHECKING:
     from fwsolve.study import Study
     from fwsolve.study.opf import CostCurve, Dispatches
 
 _CURVE_POINTS = 7
-_MOST_GENERATORS = 60
+_MOST_GENERATORS = 10
+_VISIBLE_MW = 5e-4  # a difference that shows in three decimals
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_study_options(parser, plot="the cost of uncertainty against the probability")
     add_probability(parser)
+    add_outages(parser)
     parser.add_argument(
         "--curve",
         type=probability,
@@ -29,11 +37,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="P",
         help=f"also solve at these probabilities (for --plot: {_CURVE_POINTS}, from 0.1 down)",
     )
-    parser.add_argument("--all", action="store_true", help="show every generator")
+    parser.add_argument("--all", action="store_true", help="show every generator and binding line")
 
 
 def run(options: argparse.Namespace) -> Exit:
-    study = open_at_probability(options)
+    study = open_study(options)
     from fwsolve.study.opf import cost_curve
 
     chances = {study.probability, *(options.curve or ())}
@@ -52,6 +60,7 @@ def run(options: argparse.Namespace) -> Exit:
         document=lambda: _document(study, found) | {"curve": records},
         rows=lambda: _rows(curve),
         show=lambda: _show(study, found, curve, options.all),
+        verdict=lambda: _verdict(study, found),
     )
     if options.plot:
         from fwsolve.plot import costs, style
@@ -93,9 +102,12 @@ def _show(study: "Study", found: "Dispatches", curve: "CostCurve", everything: b
     columns = found._shown().columns
     show_table(list(columns), zip(*columns.values(), strict=True), left=(0, 4))
     say("", "The verdict is that of the exact temperature rate at each dispatch.")
+    if study.has_outages:
+        say("A|B is line A after the outage of B.")
     for kind in KINDS:
         result = found[kind]
-        sentences = [f"Bound by {', '.join(result.lines) or 'no line'}."] if result.grid else []
+        binding = ", ".join(result.lines) if everything else first_few(result.lines)
+        sentences = [f"Bound by {binding or 'no line'}."] if result.grid else []
         if result.missed:
             sentences.append(f"The target is missed on {listed(result.missed)}.")
         say(f"  {kind}: {' '.join([*sentences, result.reason]).strip()}")
@@ -104,18 +116,43 @@ def _show(study: "Study", found: "Dispatches", curve: "CostCurve", everything: b
         say("", "The cost of uncertainty:")
         columns = curve._shown().columns
         show_table(list(columns), zip(*columns.values(), strict=True))
-    say("")
+    if study.notes:
+        say("")
+
+
+def _verdict(study: "Study", found: "Dispatches") -> str:
+    from fwsolve.study.model.pairs import in_words
+
+    exact = found["temperature"]
+    measure = f"{scope(study)}, by the exponent exp(-I/ε) of the exact temperature rate"
+    if exact.grid is None:
+        word = "NO dispatch is safe" if exact.status == "infeasible" else "unknown"
+        worst = f"\nThe worst line is {in_words(exact.lines[0])}." if exact.lines else ""
+        return f"{word}{measure}.{worst}"
+    cost = f"It costs {exact.cost:.7g} an hour"
+    if not math.isnan(exact.cost_of_uncertainty):
+        cost += f", {exact.cost_of_uncertainty:+z.2%} against the deterministic one"
+    worst = "No line comes near the target"
+    if exact._least_line:
+        line = in_words(exact._least_line)
+        worst = f"The worst line is {line}, with the rate {exact._least_text}"
+    word = exact.verdict.replace("unsafe", "UNSAFE")
+    return f"the dispatch of the temperature region is {word}{measure}.\n{cost}. {worst}."
 
 
 def _show_outputs(study: "Study", found: "Dispatches", everything: bool) -> None:
     outputs = {kind: grid.generators.output for kind in KINDS if (grid := found[kind].grid)}
+    if not outputs:
+        return
     mw, units = np.column_stack(list(outputs.values())), study.grid.generators
     change = np.ptp(mw, axis=1)
     rows, title = np.arange(len(mw)), "Dispatch in MW:"
-    if len(mw) > _MOST_GENERATORS // 3 and not everything:
-        rows = np.sort(np.argsort(-change)[: min((change > 5e-4).sum(), _MOST_GENERATORS)])
+    if len(mw) > _MOST_GENERATORS and not everything:
+        differing = np.count_nonzero(change > _VISIBLE_MW)
+        rows = np.sort(np.argsort(-change)[: min(differing, _MOST_GENERATORS)])
         title = (
-            f"Dispatch in MW of the {len(rows)} generators that differ most (--all for the rest):"
+            f"Dispatch in MW of the {len(rows)} generators that differ most "
+            f"(--all shows the other {len(mw) - len(rows):,}):"
         )
     say("", title)
     cells = ([str(i + 1), str(units.bus[i]), *(f"{x:z.3f}" for x in mw[i])] for i in rows)

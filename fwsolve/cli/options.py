@@ -25,6 +25,29 @@ def positive_number(text: str) -> float:
     return value
 
 
+def probability(text: str) -> float:
+    if (value := positive_number(text)) >= 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not between 0 and 1")
+    return value
+
+
+def add_probability(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--probability", type=probability, metavar="P", help="in place of the study's target"
+    )
+
+
+def add_outages(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--outages",
+        nargs="+",
+        action="extend",
+        metavar="LINE",
+        help='in place of the study\'s single outages: "all", "none", or lines such as 12-13 or '
+        "42-49#2, or their rows in the case",
+    )
+
+
 def add_study_options(parser: argparse.ArgumentParser, *, plot: str | None = None) -> None:
     """STUDY, --json, --csv and, if `plot` says what it draws, --plot."""
     parser.add_argument(
@@ -41,7 +64,7 @@ def add_study_options(parser: argparse.ArgumentParser, *, plot: str | None = Non
         metavar="FILE",
         help="write the table as CSV to FILE, or print it if no file is named",
     )
-    parser.set_defaults(plot=None)
+    parser.set_defaults(plot=None, outages=None, probability=None)
     if plot:
         parser.add_argument(
             "--plot", type=Path, metavar="FILE", help=f"draw {plot} (png, pdf, svg)"
@@ -58,7 +81,7 @@ def check_target(path: Path, options: argparse.Namespace) -> None:
 
 
 def open_study(options: argparse.Namespace) -> "Study":
-    """Check the shared options and load the study, all without JAX."""
+    """Check the shared options and load the study as they change it, all without JAX."""
     from fwsolve import compile_cache
     from fwsolve.study import load_study
 
@@ -70,7 +93,14 @@ def open_study(options: argparse.Namespace) -> "Study":
         if path and path != STANDARD_OUTPUT:
             check_target(path, options)
     compile_cache.use(_cache_folder())
-    return load_study(options.study)
+    study = load_study(options.study)
+    if options.outages:
+        names = [name.strip() for text in options.outages for name in text.split(",") if name]
+        branches = [int(name) if name.isdecimal() else name for name in names]
+        study = study._changed({"outages": branches}, "--outages")
+    if options.probability:
+        study = study._changed({"probability": options.probability}, "--probability")
+    return study
 
 
 def _cache_folder() -> Path | None:

@@ -6,6 +6,7 @@ import json
 import math
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from enum import IntEnum
@@ -16,9 +17,16 @@ from fwsolve.cli.options import STANDARD_OUTPUT
 from fwsolve.files import csv_text, write_atomically
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from fwsolve.study import Study
 
 FORMAT = 1  # of the JSON and CSV that commands write
+TEMPERATURE_REMARK = "°C: at the start, → where that flow would settle, of the most allowed."
+
+_WORDS = ("line", "outage", "status", "verdict")
+_USUAL_ROWS = 10
+_MOST_ROWS = 25  # of those that are not safe; with the notes below them, that fills a terminal
 
 
 class Exit(IntEnum):
@@ -56,6 +64,13 @@ def show_table(
         print("  ".join(padded).rstrip())
 
 
+def show_columns(columns: Mapping[str, Sequence[str]], rows: Iterable[int]) -> None:
+    """Print these rows of named columns. Names and verdicts are set to the left."""
+    at_left = [i for i, name in enumerate(columns) if name in _WORDS]
+    cells = ([column[row] for column in columns.values()] for row in rows)
+    show_table(list(columns), cells, left=at_left)
+
+
 def _strict(value: Any) -> Any:
     """Plain Python values, with null for NaN and ∞."""
     value = value.tolist() if hasattr(value, "tolist") else value
@@ -73,17 +88,26 @@ def deliver(
     document: Callable[[], Mapping[str, Any]],
     rows: Callable[[], Sequence[Mapping[str, Any]]],
     show: Callable[[], None],
+    verdict: Callable[[], str] | None = None,
 ) -> None:
-    """Give the result as asked: `document` for --json, `rows` for --csv, and otherwise `show`."""
+    """Give the result as asked: `document` for --json, `rows` for --csv, and otherwise `show`.
+
+    The study's notes follow the table, and the `verdict` comes last, where it stays in sight.
+    """
     if options.csv:
         text = csv_text([{**row, "format": FORMAT} for row in rows()])
         if options.csv == STANDARD_OUTPUT:
             sys.stdout.write(text)
+            for note in study.notes:  # CSV has no place for them
+                tell(note)
             return
         write_atomically(options.csv, text)
     if options.json:
         names = ("horizon", "epsilon", "probability", "target_rate", "notes")
         head = {"format": FORMAT, "study": study.name} | {n: getattr(study, n) for n in names}
+        if study.has_outages:
+            head["outages"] = study.outages + 1
+            head["splitting_outages"] = study.splitting_outages + 1
         print(json.dumps(_strict({**head, **document()}), indent=1, allow_nan=False))
         return
     say(
@@ -94,9 +118,38 @@ def deliver(
     show()
     if study.notes:
         say(*study.notes)
+    if verdict:
+        say("", f"Verdict: {verdict()}")
 
 
-def save_figure(figure: Any, path: Path) -> None:
+def rows_that_matter(needs_attention: Sequence[bool], has_number: Sequence[bool]) -> list[int]:
+    """Of rows in order of importance, those to show without --all."""
+    urgent = [row for row, flag in enumerate(needs_attention) if flag][:_MOST_ROWS]
+    others = [row for row, flag in enumerate(has_number) if flag and not needs_attention[row]]
+    return sorted(urgent + others[: max(_USUAL_ROWS - len(urgent), 0)])
+
+
+def count_of_rest(kinds: Iterable[str]) -> list[str]:
+    """A sentence that counts the rows that are not shown, by their kind, if there are any."""
+    counts = ", ".join(f"{count:,} {kind}" for kind, count in Counter(kinds).items())
+    return [f"Not shown: {counts}. --all shows them."] if counts else []
+
+
+def intact_only(study: "Study") -> str:
+    """Like `scope`, for a command that does not look at outages."""
+    return " in the intact grid, without the study's outages" if study.has_outages else ""
+
+
+def scope(study: "Study") -> str:
+    """What a verdict covers, to follow its first word."""
+    if not study.has_outages:
+        return ""
+    count, splitting = len(study.outages), len(study.splitting_outages)
+    unassessed = f" ({splitting:,} more would split the grid)" if splitting else ""
+    return f" with {count:,} single outage{'' if count == 1 else 's'}{unassessed}"
+
+
+def save_figure(figure: "Figure", path: Path) -> None:
     buffer = io.BytesIO()
     figure.savefig(buffer, format=path.suffix[1:].lower(), dpi=150)
     write_atomically(path, buffer.getvalue())

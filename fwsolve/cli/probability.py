@@ -5,14 +5,32 @@ import math
 from collections import Counter
 from typing import TYPE_CHECKING, Any
 
-from fwsolve.cli.options import add_study_options, open_study
-from fwsolve.cli.output import Exit, deliver, progress_bar, say, show_table
+from fwsolve.cli.options import add_outages, add_study_options, open_study
+from fwsolve.cli.output import (
+    TEMPERATURE_REMARK,
+    Exit,
+    count_of_rest,
+    deliver,
+    progress_bar,
+    rows_that_matter,
+    say,
+    scope,
+    show_columns,
+)
+from fwsolve.table import Table
 
 if TYPE_CHECKING:
     from fwsolve.probability.results import OverloadProbability, Probability
     from fwsolve.study import Study
+    from fwsolve.study.model.pairs import Pairs
 
-_SHOWN = 250
+_UNSEEN_SHARE = 1e-3  # of the network's probability, which pairs that are left out may hold
+_CUTOFF_GROWTH = 4
+_MOST_SCREENINGS = 4  # by then, what is left out lies below the smallest float
+_ANY_OUTAGE = (
+    "A pair's probability is given its outage. That of any is that the wind takes a course on "
+    "which some outage would overload some line."
+)
 _MOST_REMARKS = 10
 _NOT_SHOWN = {
     "negligible": "too safe to matter to the network, and not estimated (--all estimates them)",
@@ -43,6 +61,7 @@ def _count(text: str, least: int = 1) -> int:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_study_options(parser)
+    add_outages(parser)
     parser.add_argument(
         "--kind",
         choices=("temperature", "current"),
@@ -80,33 +99,53 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> Exit:
     study = open_study(options)
-    from fwsolve.probability.estimate import overload_probability
-
-    with progress_bar("probability") as progress:
-        found = overload_probability(
-            study.sde,
-            study.lines,
-            horizon=study.horizon,
-            epsilon=study.epsilon,
-            kind=options.kind,
-            method=options.method,
-            relative_error=options.relative_error,
-            max_samples=options.max_samples,
-            seed=options.seed,
-            most_exposed=len(study.lines) if options.all else options.most_exposed,
-            progress=progress,
-        )
-    order = sorted(range(len(found.lines)), key=lambda line: _rank(found.lines[line]))
+    pairs, found = _estimate(study, options)
+    order = list(range(len(pairs)))
+    if study.has_outages:  # many overloads may be certain
+        order.sort(key=lambda row: -abs(pairs.lines.flow[row]))
+    order.sort(key=lambda row: _rank(found.lines[row]))
     settings = {name: getattr(options, name) for name in ("kind", "method", "seed")}
-    whole, *records = _records(study, found, order)
+    whole, *records = _records(study, pairs, found, order)
     deliver(
         options,
         study,
-        document=lambda: settings | {"network": whole, "lines": records},
+        document=lambda: settings | {"network": whole, "lines": records} | pairs.summary(),
         rows=lambda: [record | settings for record in (whole, *records)],
-        show=lambda: _show(study, found, order, options),
+        show=lambda: _show(study, pairs, found, order, options),
+        verdict=lambda: _conclusion(study, pairs, found, order[0]),
     )
     return Exit.NOT_CONVERGED if found._unsettled(options.method) else Exit.DONE
+
+
+def _estimate(study: "Study", options: argparse.Namespace) -> tuple["Pairs", "OverloadProbability"]:
+    """Of many pairs of line and outage, those that could matter to the network are estimated."""
+    from fwsolve.probability.estimate import overload_probability
+
+    def enough(log_probability: float) -> float:
+        """A rate at which all pairs together add next to nothing to this probability."""
+        return study.epsilon * (math.log(study._pair_count / _UNSEEN_SHARE) - log_probability)
+
+    cutoff = math.inf if study._has_few_pairs else enough(math.log(study.probability))
+    for _ in range(_MOST_SCREENINGS):
+        pairs = study.pairs(cutoff, kind=options.kind)
+        with progress_bar("probability") as progress:
+            found = overload_probability(
+                study.sde,
+                pairs.lines,
+                horizon=study.horizon,
+                epsilon=study.epsilon,
+                kind=options.kind,
+                method=options.method,
+                relative_error=options.relative_error,
+                max_samples=options.max_samples,
+                seed=options.seed,
+                most_exposed=len(pairs) if options.all else options.most_exposed,
+                progress=progress,
+            )
+        if not pairs.screened or not enough(found.log_probability) > cutoff:
+            break
+        cutoff = min(enough(found.log_probability) + study.epsilon, _CUTOFF_GROWTH * cutoff)
+    return pairs, found
 
 
 def _rank(one: "Probability") -> tuple[int, float]:
@@ -126,47 +165,79 @@ def _verdict(study: "Study", one: "Probability") -> str:
 
 
 def _records(
-    study: "Study", found: "OverloadProbability", order: list[int]
+    study: "Study", pairs: "Pairs", found: "OverloadProbability", order: list[int]
 ) -> list[dict[str, Any]]:
     """A flat record for the network, then for each line."""
-    grid, branches = study.grid, study.branches.tolist()
-    places: list[tuple[Any, ...]] = [("any", None, None, None)]
-    for line in order:
-        branch = branches[line]
-        places.append((study.labels[line], branch + 1, grid.from_bus[branch], grid.to_bus[branch]))
+    lines = Table({**pairs.identity, **pairs.temperatures}).records(order)
+    places = [dict.fromkeys(lines[0]) | {"line": "any"}, *lines]
     return [
-        dict(zip(("line", "branch", "from_bus", "to_bus"), place, strict=True))
-        | one._record()
-        | {"verdict": _verdict(study, one) or None}
+        place | one._record() | {"verdict": _verdict(study, one) or None}
         for place, one in zip(places, [found, *(found.lines[i] for i in order)], strict=True)
     ]
 
 
 def _show(
-    study: "Study", found: "OverloadProbability", order: list[int], options: argparse.Namespace
+    study: "Study",
+    pairs: "Pairs",
+    found: "OverloadProbability",
+    order: list[int],
+    options: argparse.Namespace,
 ) -> None:
-    named: list[tuple[str, Probability]] = [(study.labels[i], found.lines[i]) for i in order]
-    hidden = Counter(one.status for _, one in named if one.status in _NOT_SHOWN and not options.all)
-    listed = [(name, one) for name, one in named if one.status not in hidden]
-    shown = [("any", found), *(listed if options.all else listed[:_SHOWN])]
+    verdicts = [_word(study, one) for one in found.lines]
+    listed = [row for row in order if options.all or found.lines[row].status not in _NOT_SHOWN]
+    shown = listed
+    if not options.all:
+        is_urgent = [verdicts[row] != "safe" for row in listed]
+        shown = [listed[i] for i in rows_that_matter(is_urgent, [True] * len(listed))]
+    names = pairs.shown_names()
+    if pairs.temperatures:
+        names["°C"] = pairs.shown_temperatures()
     rows = [
-        {"line": name, **one._texts(), "verdict": _verdict(study, one).replace("unsafe", "UNSAFE")}
-        for name, one in shown
+        dict.fromkeys(names, "any") | found._texts() | {"verdict": _word(study, found), "°C": ""}
     ]
-    head = [name for name in rows[0] if any(row[name] for row in rows)]
-    left = [index for index, name in enumerate(head) if name in ("line", "status", "verdict")]
-    show_table(head, [[row[name] for name in head] for row in rows], left=left)
-    how = {"sharp": "the sharp estimate, whose error is of the order of ε over the rate"}
+    for row in shown:
+        place = {name: cells[row] for name, cells in names.items()}
+        rows.append(place | found.lines[row]._texts() | {"verdict": verdicts[row]})
+    columns = {name: [row.get(name, "") for row in rows] for name in rows[0]}
+    show_columns({name: cells for name, cells in columns.items() if any(cells)}, range(len(rows)))
+
+    method = f"{options.method} sampling"
+    if options.method == "sharp":
+        method = "the sharp estimate, whose error is of the order of ε over the rate"
+    statuses = Counter(one.status for one in found.lines if not options.all)
     say(
         "",
-        f"{options.kind.capitalize()} overload at any time within the horizon, by "
-        f"{how.get(options.method, f'{options.method} sampling')}.",
-        *(f"Lines {_NOT_SHOWN[status]}: {count:,}." for status, count in hidden.items()),
+        f"{options.kind.capitalize()} overload at any time within the horizon, by {method}.",
+        *(
+            f"Lines {why}: {statuses[status]:,}."
+            for status, why in _NOT_SHOWN.items()
+            if statuses[status]
+        ),
+        *count_of_rest(verdicts[row] for row in sorted(set(listed) - set(shown))),
+        *([_ANY_OUTAGE] if study.has_outages else []),
+        *([TEMPERATURE_REMARK] if pairs.temperatures else []),
+        *pairs.remarks(),
     )
-    if len(shown) <= len(listed):
-        say(f"The first {_SHOWN} of the other lines are shown; --all shows the rest.")
     troubled = found._unsettled(options.method)
     for name, one in troubled[:_MOST_REMARKS]:
         say(f"{'Any line' if one is found else f'Line {name}'}: {one.reason}.")
     if len(troubled) > _MOST_REMARKS:
         say(f"{len(troubled) - _MOST_REMARKS:,} more lines did not converge.")
+
+
+def _word(study: "Study", one: "Probability") -> str:
+    return _verdict(study, one).replace("unsafe", "UNSAFE")
+
+
+def _conclusion(study: "Study", pairs: "Pairs", found: "OverloadProbability", worst: int) -> str:
+    def chance(one: "Probability") -> str:
+        return one._texts()["probability"] if not math.isnan(one.log_probability) else "not known"
+
+    lead = (
+        f"{_word(study, found)}{scope(study)}, by the probability that any line overloads: "
+        f"{chance(found)}, against a target of {study.probability:g}."
+    )
+    line = found.lines[worst]
+    if line.status in _NOT_SHOWN:
+        return lead
+    return f"{lead}\nThe worst line is {pairs.describe(worst)}: its probability is {chance(line)}."

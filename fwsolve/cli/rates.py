@@ -1,24 +1,38 @@
-"""Print the five decay rates of every line, the most exposed first."""
+"""Print the five decay rates of the lines, the most exposed first."""
 
 import argparse
 import math
 from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from fwsolve.cli.options import add_study_options, open_study, positive_number
-from fwsolve.cli.output import Exit, deliver, progress_bar, save_figure, say, show_table, tell
+import numpy as np
+
+from fwsolve.cli.options import add_outages, add_study_options, open_study, positive_number
+from fwsolve.cli.output import (
+    TEMPERATURE_REMARK,
+    Exit,
+    count_of_rest,
+    deliver,
+    progress_bar,
+    rows_that_matter,
+    save_figure,
+    say,
+    scope,
+    show_columns,
+    tell,
+)
+from fwsolve.status import Status
 from fwsolve.table import probability_text, rate_text
 
 if TYPE_CHECKING:
     from fwsolve.study import Study
     from fwsolve.study.exposure import Exposure
 
-_SHOWN = 250
-
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_study_options(parser, plot="the most likely path to overload of the most exposed line")
+    add_outages(parser)
     parser.add_argument(
         "--cutoff",
         type=positive_number,
@@ -28,7 +42,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--tolerance", type=positive_number, default=1e-6, help="relative (default: 1e-6)"
     )
-    parser.add_argument("--all", action="store_true", help=f"show more than {_SHOWN} lines")
+    parser.add_argument(
+        "--all", action="store_true", help="show every line, not only those that matter"
+    )
 
 
 def run(options: argparse.Namespace) -> Exit:
@@ -44,13 +60,10 @@ def run(options: argparse.Namespace) -> Exit:
     deliver(
         options,
         study,
-        document=lambda: {
-            "verdict": found.verdict,
-            "lines": found.records(),
-            "left_out": _left_out(study),
-        },
+        document=lambda: _document(study, found),
         rows=found.records,
-        show=lambda: _show(study, found, len(found.order) if options.all else _SHOWN),
+        show=lambda: _show(study, found, options.all),
+        verdict=lambda: _verdict(study, found),
     )
     return Exit.NOT_CONVERGED if found.unsettled.any() else Exit.DONE
 
@@ -61,51 +74,104 @@ def _draw(study: "Study", found: "Exposure", file: Path) -> None:
     exact = found.rates["temperature"]
     line = found.order[(exact.time[found.order] > 0).argmax()]
     if line != found.order[0]:
-        tell(f"drawing line {study.labels[line]}: those before it have no path to draw")
+        tell(f"drawing line {found.pairs.labels[line]}: those before it have no path to draw")
     figure = style.offscreen(path.SIZE)
     path.overload_path(exact.paths[line], study=study, axes=figure.subplots(3, sharex=True))
     save_figure(figure, file)
 
 
-def _left_out(study: "Study") -> list[dict[str, Any]]:
+def _document(study: "Study", found: "Exposure") -> dict[str, object]:
     grid = study.grid
-    return [
+    left_out = [
         {"branch": i + 1, "from_bus": grid.from_bus[i], "to_bus": grid.to_bus[i], "reason": reason}
         for reason, indices in study.left_out.items()
         for i in indices
     ]
+    document = {"verdict": found.verdict, "lines": found.records(), "left_out": left_out}
+    return document | found.pairs.summary()
 
 
-def _show(study: "Study", found: "Exposure", most: int) -> None:
+def _show(study: "Study", found: "Exposure", everything: bool) -> None:
+    order, status = found.order, found.rates["temperature"].status
+    has_rate = ~np.isin(status, (Status.UNREACHABLE, Status.ABOVE))
+    is_urgent = (found.verdicts != "safe") | found.unsettled
+    shown = order
+    if not everything:
+        shown = order[rows_that_matter(is_urgent[order].tolist(), has_rate[order].tolist()) or [0]]
+    show_columns(_columns(study, found, shown.tolist()), range(len(shown)))
+
+    kinds = np.where(status == Status.UNREACHABLE, "that cannot overload", found.verdicts)
+    remarks = [
+        *count_of_rest(kinds[order[~np.isin(order, shown)]].tolist()),
+        "The error, exp(-I/ε) and the verdict are those of the exact temperature rate I.",
+    ]
+    if study.has_outages:
+        remarks.append("lasts: until the line overloads without noise, as warm as it was before.")
+    if found.pairs.temperatures:
+        remarks.append(TEMPERATURE_REMARK)
+    say("", *remarks, *found.remarks())
+
+
+def _columns(study: "Study", found: "Exposure", rows: list[int]) -> dict[str, list[str]]:
     from fwsolve.overload.results import NAMES
 
-    rates, exact, shown = found.rates, found.rates["temperature"], found.order[:most]
-    early = bool((exact.time[shown] < study.horizon)[exact.rate[shown] > 0].any())
-    rows = []
-    for line in shown:
-        rate, error, status = exact.rate[line], exact.error[line], exact.status[line]
-        chance = probability_text(-rate / study.epsilon, 2) if exact.converged[line] else "?"
-        if status == "above":
-            chance = f"< 1e{math.ceil(-rate / study.epsilon / math.log(10))}"
-        rows.append(
-            [study.labels[line], f"{study.lines.flow[line]:+.1%}"]
-            + [
-                rate_text(r.rate[line], r.error[line], r.status[line])
-                for r in map(rates.__getitem__, NAMES)
-            ]
-            + [f"{error:.0e}" if exact.converged[line] and error else ""]
-            + [f"{exact.time[line]:.4g}" if math.isfinite(exact.time[line]) else ""] * early
-            + [chance, found.verdicts[line]]
+    pairs, exact = found.pairs, found.rates["temperature"]
+    columns = {name: [cells[row] for row in rows] for name, cells in pairs.shown_names().items()}
+    columns["flow"] = [f"{flow:+.1%}" for flow in pairs.lines.flow[rows]]
+    if pairs.temperatures:
+        temperatures = pairs.shown_temperatures()
+        columns["°C"] = [temperatures[row] for row in rows]
+    for name in NAMES:
+        texts = found.rates[name]._texts()
+        columns[name] = [texts[row] for row in rows]
+    errors = np.where(exact.converged, exact.error, 0)[rows]
+    columns["error"] = [f"{error:.0e}" if error else "" for error in errors]
+    times = exact.time[rows]
+    if (times < study.horizon)[exact.rate[rows] > 0].any():
+        columns["time (h)"] = [f"{time:.4g}" if math.isfinite(time) else "" for time in times]
+    if study.has_outages:
+        columns["lasts"] = [_duration(hours) for hours in found.lasts[rows]]
+    columns["exp(-I/ε)"] = [_chance(study, found, row) for row in rows]
+    columns["verdict"] = found.verdicts[rows].tolist()
+    return columns
+
+
+def _chance(study: "Study", found: "Exposure", row: int) -> str:
+    exact = found.rates["temperature"]
+    exponent = -exact.rate[row] / study.epsilon
+    if exact.status[row] == Status.ABOVE:
+        return f"< 1e{math.ceil(exponent / math.log(10))}"
+    return probability_text(exponent, 2) if exact.converged[row] else "?"
+
+
+def _duration(hours: float) -> str:
+    if math.isnan(hours):
+        return ""
+    return f"{60 * hours:.3g} min" if hours < 1 else f"{hours:.3g} h"
+
+
+def _verdict(study: "Study", found: "Exposure") -> str:
+    exact, pairs, worst = found.rates["temperature"], found.pairs, found.order[0]
+    word, noun = (
+        found.verdict.replace("unsafe", "UNSAFE"),
+        "pairs" if study.has_outages else "lines",
+    )
+    counts = Counter(found.verdicts.tolist()) + Counter(safe=pairs.screened)
+    tally = ", ".join(
+        f"{counts[name]:,} {name}" for name in ("UNSAFE", "unknown", "safe") if counts[name]
+    )
+    lead = f"{word}{scope(study)}, by the exponent exp(-I/ε). Of the {noun}: {tally}.\n"
+    if exact.status[worst] == Status.UNREACHABLE and not pairs.screened:
+        return f"{lead}No line can overload."
+    floor = min(exact.rate[worst], pairs.cutoff if pairs.screened else math.inf)
+    if exact.status[worst] == Status.ABOVE or floor < exact.rate[worst]:
+        bound = rate_text(floor, math.inf, Status.ABOVE)
+        return f"{lead}Every rate is {bound}. A higher --cutoff finds the worst line."
+    lead += f"The worst line is {pairs.describe(worst)}"
+    if exact.status[worst] == Status.CERTAIN:
+        hours = exact.time[worst]
+        return lead + (
+            f": it lasts {_duration(hours)}." if hours else ": it starts at or past its limit."
         )
-    head = ["line", "flow", *NAMES, "error", *["time (h)"] * early, "exp(-I/ε)", "verdict"]
-    show_table(head, rows, left=(0, len(head) - 1))
-    counts = ", ".join(
-        f"{count:,} {name}" for name, count in Counter(found.verdicts.tolist()).items()
-    )
-    say(
-        "",
-        f"{len(found.order):,} lines: {counts}."
-        + f" The first {most} are shown; --all shows the rest." * (most < len(found.order)),
-        "The error, exp(-I/ε) and the verdict are those of the exact temperature rate I.",
-        *found.remarks(),
-    )
+    rate = rate_text(exact.rate[worst], exact.error[worst], exact.status[worst], 4)
+    return f"{lead}, with the rate {rate} against a target of {study.target_rate:.4g}."

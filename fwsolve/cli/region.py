@@ -5,9 +5,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fwsolve.capacity.kinds import KINDS
-from fwsolve.cli.options import add_study_options
-from fwsolve.cli.output import Exit, deliver, progress_bar, save_figure, say, show_table, tell
-from fwsolve.cli.target import add_probability, open_at_probability
+from fwsolve.cli.options import add_probability, add_study_options, open_study
+from fwsolve.cli.output import (
+    Exit,
+    deliver,
+    intact_only,
+    progress_bar,
+    save_figure,
+    say,
+    show_table,
+    tell,
+)
 from fwsolve.errors import SolveError
 
 if TYPE_CHECKING:
@@ -32,7 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> Exit:
     from fwsolve.study.controls import control_buses
 
-    study = open_at_probability(options)
+    study = open_study(options)
     buses = control_buses(study, options.controls)
     from fwsolve.study.region import capacity_regions
 
@@ -52,6 +60,7 @@ def run(options: argparse.Namespace) -> Exit:
         document=lambda: _document(regions, parts),
         rows=lambda: _rows(regions),
         show=lambda: _show(regions, parts),
+        verdict=lambda: _verdict(regions),
     )
     if options.plot:
         _draw(regions, parts, options.plot)
@@ -108,7 +117,20 @@ def _show(regions: "Regions", parts: "Partition | None") -> None:
         show_table(list(shown), zip(*shown.values(), strict=True))
         if (rest := 1 - parts.share.sum()) > 1e-9:
             say(f"In the other {rest:.1%}, every rate is above {parts.cutoff:.3g}.")
-    say("")
+    if regions.study.notes:
+        say("")
+
+
+def _verdict(regions: "Regions") -> str:
+    word, place = {
+        True: ("safe", "inside"),
+        False: ("UNSAFE", "outside"),
+        None: ("unknown", "not known to be inside"),
+    }[_holds_point(regions, "temperature")]
+    return (
+        f"{word}{intact_only(regions.study)}, by the exponent exp(-I/ε): the operating point is "
+        f"{place} the temperature region.\nThe line with the least room is {regions._tightest}."
+    )
 
 
 def _draw(regions: "Regions", parts: "Partition | None", path: Path) -> None:

@@ -1,12 +1,24 @@
 """Compare the Taylor heuristic with the exact rate, over a range of τ."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from fwsolve.cli.options import add_study_options, check_target, open_study, positive_number
-from fwsolve.cli.output import Exit, deliver, progress_bar, save_figure, say, show_table
+from fwsolve.cli.output import (
+    Exit,
+    deliver,
+    intact_only,
+    progress_bar,
+    save_figure,
+    say,
+    show_table,
+)
 from fwsolve.errors import InputError
+from fwsolve.table import first_few
 
 if TYPE_CHECKING:
     from fwsolve.study import Study
@@ -79,11 +91,12 @@ def run(options: argparse.Namespace) -> Exit:
         document=lambda: _document(study, found),
         rows=lambda: _records(found),
         show=lambda: _show(study, found),
+        verdict=lambda: _verdict(study, found),
     )
     return Exit.DONE if found.converged else Exit.NOT_CONVERGED
 
 
-def _amount(option: str, convert: Any, text: str) -> float:
+def _amount(option: str, convert: Callable[[object], float], text: str) -> float:
     try:
         value = convert(text)
     except InputError as error:
@@ -107,9 +120,7 @@ def _position(study: "Study", text: str) -> int:
 
 
 def _records(found: "TaylorAccuracy") -> list[dict[str, Any]]:
-    columns = found._data().columns
-    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-    return [dict(zip(columns, row, strict=True)) for row in rows]
+    return found._data().records()
 
 
 def _document(study: "Study", found: "TaylorAccuracy") -> dict[str, Any]:
@@ -153,6 +164,24 @@ def _show(study: "Study", found: "TaylorAccuracy") -> None:
         "P ×: the approximation's exp(-I/ε) over the exact one. UNSAFE: it overstates the rate, "
         "and so understates the probability.",
     )
+
+
+def _verdict(study: "Study", found: "TaylorAccuracy") -> str:
+    """On the heuristic, at the values of τ in the table."""
+    errors, is_unsafe = found.relative_error("taylor"), found.unsafe("taylor")
+    if is_unsafe.any():
+        line, column = np.unravel_index(np.where(is_unsafe, errors, 0).argmax(), errors.shape)
+        finding = (
+            f"is UNSAFE{intact_only(study)}.\nThe worst line is {found.labels[line]}, whose rate "
+            f"it overstates by {errors[line, column]:.1%} at τ = {found.taus[column]:.4g} h"
+        )
+    elif np.isnan(errors).any():
+        line = np.isnan(errors).any(axis=1).argmax()
+        finding = f"does not apply, or did not converge, on line {found.labels[line]}"
+    else:
+        lines = first_few(found.labels)
+        finding = f"is safe on {lines} at the values of τ shown{intact_only(study)}"
+    return f"the Taylor heuristic {finding}."
 
 
 def _draw_rates(found: "TaylorAccuracy", file: Path) -> None:

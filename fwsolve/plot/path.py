@@ -25,18 +25,18 @@ def overload_path(
     """Injections, flow and temperature against their limits, on three axes.
 
     `path` is one of a result's `paths`. With the `study` that it came from, the figure is in MW and
-    hours and names the injections. Of many injections, those that move the flow most are drawn.
+    hours and names the injections, and in °C if the line has a conductor. Of many injections, those
+    that move the flow most are drawn.
     """
     if not isinstance(path, OverloadPath):
         raise InputError(f"Expected a path such as rates.paths[0], not {path!r:.60}.")
-    label, names, limit = str(path.line._names[0]), None, 1.0
+    label, names, limit, rating = str(path.line._names[0]), None, 1.0, None
     if study is not None:
-        if label not in study.labels or len(study.state_names) != len(path.sde.x0):
+        line = label.partition("|")[0]  # the rest names an outage
+        if line not in study.labels or len(study.state_names) != len(path.sde.x0):
             raise InputError(f"The path of line {label} does not come from {study!r}.")
-        names, limit = (
-            study.state_names[: len(study.buses)],
-            study.limits[study.labels.index(label)],
-        )
+        names = study.state_names[: len(study.buses)]
+        limit, rating = study.limits[study.labels.index(line)], study.thermal_ratings.get(line)
     top, middle, bottom = _three(axes)
     # A path that did not converge must not look like one that did.
     look: dict[str, Any] = {"linestyle": "-" if path.converged else ":"}
@@ -49,15 +49,18 @@ def overload_path(
     for sign in signs:
         entry = "limit" if sign == signs[0] else None
         middle.axhline(sign * limit, color=style.UNSAFE, label=entry, **_LIMIT)
-    bottom.plot(path.ts, path.temperature, color="black", **look)
-    bottom.axhline(1, color=style.UNSAFE, label="limit", **_LIMIT)
+    temperature = rating.celsius(path.temperature) if rating else path.temperature
+    bottom.plot(path.ts, temperature, color="black", **look)
+    bottom.axhline(
+        rating.max_temperature if rating else 1, color=style.UNSAFE, label="limit", **_LIMIT
+    )
 
     rate = rate_text(concrete(path.rate), path.error, path.status, 4)
     what = "most likely path to overload" if path.converged else "best path found"
     top.set_title(f"Line {style.plain(label)}: {what if len(path.ts) else 'no path'}, rate {rate}")
     top.set_ylabel("injection (MW)" if study else "injection x")
     middle.set_ylabel("flow (MW)" if study else "flow / limit")
-    bottom.set_ylabel("temperature rise / allowed")
+    bottom.set_ylabel("temperature (°C)" if rating else "temperature rise / allowed")
     bottom.set_xlabel("time (h)" if study else "time")
     for ax in (middle, bottom):
         _legend(ax)

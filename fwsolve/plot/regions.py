@@ -24,22 +24,22 @@ _BELOW: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.15),
 
 def safe_intervals(limits: "SafeLimits", *, ax: Axes | None = None) -> Axes:
     """The intervals of the 20 lines that lose the most to the noise, with their present flows."""
-    study, exact = limits.study, limits["temperature"]
-    widths = np.nan_to_num((exact.upper - exact.lower) / study.limits)
+    pairs, exact = limits.pairs, limits["temperature"]
+    widths = np.nan_to_num((exact.upper - exact.lower) / pairs.limits)
     rows = np.argsort(widths, kind="stable")[:_MOST_LINES]
     ax = style.axes(ax, (style.SIZE[0], 1.8 + 0.28 * len(rows)))
     for offset, kind in zip(np.linspace(-0.27, 0.27, 4), KINDS[1:], strict=True):
         found, places = limits[kind], np.arange(len(rows)) + offset
-        lower, upper = (end[rows] / study.limits[rows] for end in (found.lower, found.upper))
+        lower, upper = (end[rows] / pairs.limits[rows] for end in (found.lower, found.upper))
         ax.hlines(places, lower, upper, linewidth=1.8, **style.line_style(kind))
         ax.plot(np.r_[lower, upper], np.tile(places, 2), "|", color=style.COLOURS[kind], ms=4)
     for place, row in enumerate(rows):
         if np.isnan(exact.lower[row] + exact.upper[row]):
             missing = "empty" if "empty" in exact.status[row] else "not converged"
             ax.text(0, place + 0.27, missing, ha="center", va="center", fontsize="xx-small")
-    ax.plot(study.lines.flow[rows], np.arange(len(rows)), "d", color=style.SERIES[1], label="flow")
+    ax.plot(pairs.lines.flow[rows], np.arange(len(rows)), "d", color=style.SERIES[1], label="flow")
     ax.vlines([-1, 1], -0.6, len(rows) - 0.4, linewidth=1, **style.line_style("deterministic"))
-    ax.set_yticks(np.arange(len(rows)), [style.plain(study.labels[row]) for row in rows])
+    ax.set_yticks(np.arange(len(rows)), [style.plain(pairs.labels[row]) for row in rows])
     ax.set(xlabel="flow, as a share of the limit", ylabel="line", ylim=(len(rows) - 0.4, -0.6))
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.legend(ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)

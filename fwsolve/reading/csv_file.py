@@ -23,7 +23,7 @@ MAX_TITLE_ROWS = 50
 _DELIMITERS = ",;\t|"
 _REMARKS = re.compile(r"#.*|(note|comment|remark|description)s?")
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
-_ROWS_AT_ONCE = 5000  # held as Python strings, which take four times the memory of an array
+_ROWS_AT_ONCE = 250  # held as Python lists; more would keep the garbage collector busy
 _TEXT = np.dtypes.StringDType()
 
 # Says from a row and the one below it whether the first holds the headings.

@@ -25,7 +25,7 @@ _ROWS_SEEN = 5  # in which a column with any other heading must show a date or a
 
 def read_timed_table(path: Path, options: CsvOptions) -> Table:
     """Read a CSV file in which each row has a time."""
-    tests = [_names_times_above_numbers, _lies_above_stamps, _names_times]
+    tests = [_names_times_above_numbers, _names_times, _lies_above_stamps]
     return read_csv(path, tests, "a column 'time'", options)
 
 
@@ -64,13 +64,13 @@ def _holds_stamps(table: Table, index: int) -> bool:
 
 
 def _names_times(row: Sequence[str], _: Sequence[str]) -> bool:
-    return any(_part(column_of(cell)) for cell in row)
+    """A title such as "Date, 2030-06-01" names a time too, but also holds one."""
+    return any(_part(column_of(cell)) for cell in row) and not any(map(is_stamp, row))
 
 
 def _names_times_above_numbers(row: Sequence[str], below: Sequence[str]) -> bool:
-    """A title such as "Date, 2030-06-01" has the name of a time too, but no time below it."""
     pairs = zip(row, below, strict=False)
-    return not any(map(is_stamp, row)) and any(
+    return _names_times(row, below) and any(
         _part(column_of(cell)) and re.search(r"[0-9]", under) for cell, under in pairs
     )
 

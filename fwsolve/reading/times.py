@@ -77,8 +77,11 @@ class _TimeReader:
         dates, stamps = self._dates()
         if dates:
             return self._dated(dates, stamps)
-        if "date" in parts:  # it holds clock times, or else is unreadable
-            parts["time"] = parts["date"]
+        if "date" in parts and len(parts) > 1:
+            text = self.table.cells[parts["date"]][0]
+            raise self.table.place(0).error(f"{text!r:.60} is not a date such as 2030-06-01.")
+        if "date" in parts:
+            return self._undated(parts["date"])
         if "time" in parts:
             return self._undated(parts["time"])
         if "hour" in parts and "minute" not in parts:
@@ -103,23 +106,28 @@ class _TimeReader:
 
     def _counted(self, column: int) -> Times | None:
         """The times, if the column counts seconds since 1970 or a spreadsheet's days."""
-        heading = self.table.columns[column]
         if self._has_stamps(column) or self.options.time_format == "duration":
             return None
         values = self.table.numbers(column)
         if np.isnan(values).all():
             return None
-        least, most = np.nanmin(values), np.nanmax(values)
         for per_second in (1, 1000):
-            if _UNIX_SECONDS[0] <= least / per_second < _UNIX_SECONDS[1]:
+            if _UNIX_SECONDS[0] <= np.nanmin(values) / per_second < _UNIX_SECONDS[1]:
                 utc = np.zeros(len(values))
                 return self._counting_from_first("date", {"year_first": values / per_second}, utc)
+        seconds = self._serial_dates(column)
+        if seconds is None:
+            return None
+        return self._counting_from_first("date", {"year_first": seconds})
+
+    def _serial_dates(self, column: int) -> Floats | None:
+        """Seconds since 1970, if the column counts days as a spreadsheet does."""
+        heading, days = self.table.columns[column], self.table.numbers(column)
         first, last = _SPREADSHEET_DAYS
-        if first <= least and most <= last and not _unit(heading.key, heading.unit):
-            self.notes.append("The times are read as a spreadsheet's serial dates.")
-            seconds = np.round(DAY * (values - first))
-            return self._counting_from_first("date", {"year_first": seconds})
-        return None
+        if _unit(heading.key, heading.unit) or not first <= np.fmin.reduce(days) <= last:
+            return None
+        self.notes.append("The dates are read as a spreadsheet's serial numbers.")
+        return np.round(DAY * (days - first))
 
     def _dates(self) -> tuple[dict[str, Floats], Stamps | None]:
         """Each row's midnight under each possible order, and the stamps that gave them."""
@@ -127,6 +135,8 @@ class _TimeReader:
             if part in self.parts and self._has_dates(self.parts[part]):
                 stamps = split_stamps(self._texts(self.parts[part]))
                 return possible_midnights(stamps, self.options.date_order), stamps
+        if "date" in self.parts and (serial := self._serial_dates(self.parts["date"])) is not None:
+            return {"year_first": DAY * (serial // DAY)}, None
         if "year" not in self.parts:
             return {}, None
         year, month, day = (self.table.numbers(self.parts[p]) for p in ("year", "month", "day"))

@@ -8,22 +8,31 @@ import numpy as np
 
 from fwsolve.action.minimize import TOLERANCE
 from fwsolve.action.window import window_of
-from fwsolve.arrays import Bools, Ints
+from fwsolve.arrays import Bools, Floats, Ints
+from fwsolve.grid.outages import time_to_overload
 from fwsolve.overload.rates import decay_rates
 from fwsolve.overload.results import NAMES, DecayRates
 from fwsolve.progress import Progress
 from fwsolve.status import Status
+from fwsolve.study.model.pairs import Pairs
 from fwsolve.study.study import Study
+from fwsolve.table import Cells, Table
 
 _SMALL = 20_000  # lines × states, up to which every line is solved
 _MARGIN = 10  # beyond that, a line with this many times the target rate is only shown to be safe
 _MARGIN_BY_WALLS = 1000  # paths dearer than this hug the bounds of a farm, and are slow to solve
+_MANY_PAIRS = 200_000  # of line and outage, beyond which the margin is narrower still:
+_MARGIN_FOR_MANY = 2  # each line that comes within it may bring in thousands of pairs
+_AT_TARGET = 1e-5  # an OPF leaves a line at the target only to the accuracy of the rate
 _MOST_REMARKS = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Exposure:
+    """Arrays have an entry for each of `pairs`, which without outages are the study's lines."""
+
     study: Study
+    pairs: Pairs
     rates: DecayRates
     cutoff: float
 
@@ -32,12 +41,23 @@ class Exposure:
         """The most exposed line first. One that failed might be, so it leads."""
         exact = self.rates["temperature"]
         least = exact.rate - np.where(exact.status == Status.INACCURATE, exact.error, 0)
-        keys = -np.abs(self.study.lines.flow), self.rates["current"].rate
+        keys = [np.where(np.isnan(least), -np.inf, least)]
+        if self.study.has_outages:
+            keys.append(np.where(least == 0, self.lasts, np.inf))
+        keys += [self.rates["current"].rate, -np.abs(self.pairs.lines.flow)]
         # Rounded, so that parallel lines keep the order of the file.
-        rounded = np.nan_to_num(least, nan=-np.inf, posinf=np.inf, neginf=-np.inf).astype(
-            np.float32
-        )
-        return np.lexsort((*(key.astype(np.float32) for key in keys), rounded))
+        return np.lexsort([key.astype(np.float32) for key in reversed(keys)])
+
+    @cached_property
+    def lasts(self) -> Floats:
+        """Hours until a line overloads without noise, or NaN if it does not.
+
+        Beyond the horizon, that is at the flow of time 0.
+        """
+        exact, lines = self.rates["temperature"], self.pairs.lines
+        steady = time_to_overload(lines.flow, lines._start, lines.tau)
+        later = np.where((steady > self.study.horizon) & np.isfinite(steady), steady, np.nan)
+        return np.where(exact.status == Status.CERTAIN, exact.time, later)
 
     @cached_property
     def verdicts(self) -> np.ndarray:
@@ -45,8 +65,7 @@ class Exposure:
         exact, target = self.rates["temperature"], self.study.target_rate
         above = exact.status == Status.ABOVE
         doubt = np.where(exact.converged | above, 0, exact.error)
-        # An OPF leaves a line at the target only to the accuracy of the rate.
-        safe = exact.rate - doubt >= target * (1 - 1e-5)
+        safe = exact.rate - doubt >= target * (1 - _AT_TARGET)
         unsafe = ~above & (exact.rate + doubt < target)
         return np.select([safe, unsafe], ["safe", "UNSAFE"], "unknown")
 
@@ -63,7 +82,7 @@ class Exposure:
 
     def remarks(self) -> list[str]:
         """Sentences on whatever in the table is not a plain number."""
-        labels, taylor, remarks = self.study.labels, self.rates["taylor"], []
+        labels, taylor, remarks = self.pairs.labels, self.rates["taylor"], self.pairs.remarks()
         statuses = np.array([self.rates[name].status for name in NAMES])
         if (statuses == Status.UNREACHABLE).any():
             remarks.append("∞: the injections cannot overload the line.")
@@ -86,29 +105,31 @@ class Exposure:
 
     def records(self) -> list[dict[str, Any]]:
         """A flat record for each line, in `order`. A rate that did not converge is NaN."""
-        study, exact = self.study, self.rates["temperature"]
-        columns: dict[str, Any] = {
-            "line": study.labels,
-            "branch": study.branches + 1,
-            "from_bus": study.grid.from_bus[study.branches],
-            "to_bus": study.grid.to_bus[study.branches],
-            "flow_mw": study.lines.flow * study.limits,
-            "limit_mw": study.limits,
-            "tau": study.lines.tau,
+        study, pairs, exact = self.study, self.pairs, self.rates["temperature"]
+        columns: dict[str, Cells] = {
+            **pairs.identity,
+            "flow_mw": pairs.lines.flow * pairs.limits,
+            "limit_mw": pairs.limits,
+            "tau": pairs.lines.tau,
+            **pairs.temperatures,
             **{name: getattr(self.rates, name) for name in NAMES},
             "log10_exp_rate": -self.rates.temperature / study.epsilon / np.log(10) + 0.0,
             "verdict": np.char.lower(self.verdicts),
             "current_time": self.rates["current"].time,
             "temperature_time": exact.time,
         }
+        if study.has_outages:
+            columns |= {"initial_temperature": pairs.lines._start, "lasts": self.lasts}
         for name in NAMES:
             columns |= self.rates[name]._columns(name, f"{name}_")
-        ordered = [np.asarray(column)[self.order].tolist() for column in columns.values()]
-        return [dict(zip(columns, row, strict=True)) for row in zip(*ordered, strict=True)]
+        return Table(columns).records(self.order)
 
 
 def default_cutoff(study: Study) -> float:
-    if len(study.branches) * len(study.state_names) > _SMALL:
+    if study._pair_count > _MANY_PAIRS:
+        return _MARGIN_FOR_MANY * study.target_rate
+    rows = len(study.branches) + study._pair_count
+    if rows * len(study.state_names) > _SMALL or not study._has_few_pairs:
         return _MARGIN * study.target_rate
     return (
         _MARGIN_BY_WALLS * study.target_rate
@@ -126,6 +147,7 @@ def exposure(
 ) -> Exposure:
     cutoff = default_cutoff(study) if cutoff is None else cutoff
     options: dict[str, Any] = {"tolerance": tolerance, "cutoff": cutoff, "progress": progress}
-    return Exposure(
-        study, decay_rates(study.sde, study.lines, horizon=study.horizon, **options), cutoff
-    )
+    # A pair that is left out has no verdict of its own, so it must be known to be safe.
+    pairs = study.pairs(np.inf if study._has_few_pairs else max(cutoff, study.target_rate))
+    rates = decay_rates(study.sde, pairs.lines, horizon=study.horizon, **options)
+    return Exposure(study, pairs, rates, cutoff)

@@ -1,8 +1,8 @@
 """A study's safe intervals in MW, and the ratings that keep an ordinary OPF within them."""
 
+import math
 import os
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -15,15 +15,24 @@ from fwsolve.capacity.plane import listed
 from fwsolve.errors import InputError, SolveError
 from fwsolve.grid import write_case
 from fwsolve.progress import Progress
+from fwsolve.study.model.pairs import Pairs
 from fwsolve.study.study import Study
-from fwsolve.table import Table, Tabular
+from fwsolve.table import Cells, Table, Tabular
+
+TAYLOR_AFTER_OUTAGE = "the Taylor heuristic needs a line that starts as warm as its flow keeps it"
+
+_NEAR = 1.5  # times the target rate: of many pairs, those below this in current get intervals
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SafeLimits(Tabular):
-    """`limits["temperature"]`, and likewise for each region, has the lines' safe flows in MW."""
+    """`limits["temperature"]`, and likewise for each region, has the lines' safe flows in MW.
+
+    Its rows are those of `pairs`: the study's lines, and then any lines after an outage.
+    """
 
     study: Study
+    pairs: Pairs
     _intervals: dict[str, Intervals]
 
     def __getitem__(self, region: str) -> Intervals:
@@ -37,6 +46,11 @@ class SafeLimits(Tabular):
         the study leaves out keep the case's own rating.
         """
         study, found = self.study, self[region]
+        if study.has_outages:
+            raise InputError(
+                "A rating cannot keep a line safe after an outage. Leave out the outages, or use "
+                "the OPF, which can."
+            )
 
         def names(rows: Ints) -> str:
             return listed([study.labels[row] for row in rows])
@@ -61,44 +75,53 @@ class SafeLimits(Tabular):
         """Write the study's grid as a MATPOWER .m file with `ratings(region)` as rateA."""
         write_case(self.study.grid, path, self.ratings(region))
 
+    @property
+    def _flows(self) -> Floats:
+        return self.pairs.lines.flow * self.pairs.limits
+
     def _remarks(self) -> list[str]:
         """Sentences on whatever is not a plain interval within the limit."""
-        study, remarks = self.study, []
+        study, remarks = self.study, self.pairs.remarks()
         if obstacle := taylor_obstacle(free_lines(study)):
             remarks.append(f"n/a: {obstacle}.")
+        elif len(self.pairs) > len(study.lines):
+            remarks.append(f"n/a: {TAYLOR_AFTER_OUTAGE}.")
+        if study.has_outages:
+            remarks.append(
+                "After an outage, the interval is on the flow that follows it, and holds for a "
+                "line that is as warm as it is now."
+            )
         for kind, found in self._intervals.items():
             for statuses, words in (
                 ((End.EMPTY,), "no flow is safe on {}"),
                 ((End.INACCURATE, End.FAILED), "the interval of {} did not converge"),
             ):
-                if names := [study.labels[row] for row in found._ends.having(*statuses)]:
+                if names := [self.pairs.labels[row] for row in found._ends.having(*statuses)]:
                     remarks.append(f"{kind}: {words.format(listed(names))}.")
-        if (np.abs(self["temperature"]._ends.flow) > study.limits[:, None]).any():
-            remarks.append("A line measured as cool may carry more than its limit for one horizon.")
+        if (np.abs(self["temperature"]._ends.flow) > self.pairs.limits[:, None]).any():
+            remarks.append("A line that starts cool may carry more than its limit for one horizon.")
         if not free_lines(study).window.steady:
             remarks.append("The injections drift, so the intervals are on the flow at time 0.")
         if study.noise_depends_on_dispatch:
-            remarks.append("The noise depends on the farms' output: these hold while that is kept.")
+            remarks.append("The noise depends on the dispatch: these hold while that is kept.")
         return remarks
 
     def _shown(self) -> Table:
-        study = self.study
-        columns: dict[str, Any] = {"line": study.labels}
-        columns["flow"] = [f"{flow:.6g}" for flow in study.lines.flow * study.limits + 0.0]
+        columns = self.pairs.shown_names()
+        columns["flow"] = [f"{flow:z.6g}" for flow in self._flows]
         for kind, found in self._intervals.items():
-            pairs = zip(found._ends.texts(0), found._ends.texts(1), strict=True)
-            columns[kind] = [_interval_text(*pair) for pair in pairs]
+            ends = zip(found._ends.texts(0), found._ends.texts(1), strict=True)
+            columns[kind] = [_interval_text(lower, upper) for lower, upper in ends]
+        if self.pairs.temperatures:
+            columns["°C"] = self.pairs.shown_temperatures()
         return Table(columns)
 
     def _data(self) -> Table:
-        study = self.study
-        columns: dict[str, Any] = {
-            "line": study.labels,
-            "branch": study.branches + 1,
-            "from_bus": study.grid.from_bus[study.branches],
-            "to_bus": study.grid.to_bus[study.branches],
-            "flow_mw": study.lines.flow * study.limits,
-            "limit_mw": study.limits,
+        columns: dict[str, Cells] = {
+            **self.pairs.identity,
+            "flow_mw": self._flows,
+            "limit_mw": self.pairs.limits,
+            **self.pairs.temperatures,
         }
         for kind, found in self._intervals.items():
             columns |= found._columns(f"{kind}_")
@@ -114,13 +137,30 @@ def _interval_text(lower: str, upper: str) -> str:
 def safe_limits(study: Study, *, progress: Progress | None = None) -> SafeLimits:
     """For each line and region, the flows in MW at which the rate is at least ε ln(1/p).
 
-    The noise is that of the study's operating point. `progress(done, total)` counts regions.
+    The noise is that of the study's operating point. If the study has outages, so have the
+    results: of many pairs of line and outage, those whose flow is anywhere near its limit.
+
+    Args:
+        study: from `load_study`.
+        progress: called with the number of regions done, and their total.
+
+    Returns:
+        For each region, each line's `lower` and `upper` end in MW, with its error and status.
+
+    >>> import fwsolve as fw
+    >>> limits = fw.safe_limits(fw.load_study("ieee14"))
+    >>> bool((limits["current"].upper < limits["temperature"].upper).all())
+    True
     """
+    study = checked_study(study)
+    pairs = study.pairs(
+        math.inf if study._has_few_pairs else _NEAR * study.target_rate, kind="current"
+    )
     intervals = {}
-    for kind, ends in all_ends(free_lines(study), study.target_rate, progress).items():
-        intervals[kind] = Intervals(study.labels, ends.scaled(study.limits))
+    for kind, ends in all_ends(free_lines(study, pairs), study.target_rate, progress).items():
+        intervals[kind] = Intervals(pairs.labels, ends.scaled(pairs.limits))
         warn_unsettled(intervals[kind], kind)
-    return SafeLimits(study, intervals)
+    return SafeLimits(study, pairs, intervals)
 
 
 def checked_study(study: Study) -> Study:
@@ -129,8 +169,8 @@ def checked_study(study: Study) -> Study:
     return study
 
 
-def free_lines(study: Study) -> FreeLines:
-    lines = checked_study(study).lines
+def free_lines(study: Study, pairs: Pairs | None = None) -> FreeLines:
+    lines = checked_study(study).lines if pairs is None else pairs.lines
     return FreeLines(study.sde, study.horizon, lines.sensitivity, lines.tau, lines._measured)
 
 

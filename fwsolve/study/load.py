@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from dataclasses import replace
 from pathlib import Path
 
 from fwsolve.errors import InputError
@@ -9,6 +10,7 @@ from fwsolve.grid import Grid, read_grid
 from fwsolve.grid.formats.locate import locate_case
 from fwsolve.reading.origin import Origin, suggestion
 from fwsolve.study.file.settings import read_settings
+from fwsolve.study.model.branches import branch_settings
 from fwsolve.study.model.farms import build_farms
 from fwsolve.study.model.sites import blamed_on, find_sites
 from fwsolve.study.study import Source, Study, build_study
@@ -25,7 +27,20 @@ def template() -> str:
 
 
 def load_study(path_or_example: str | os.PathLike[str]) -> Study:
-    """Read and check a study file, or one of `EXAMPLES`, with its case and its CSV files."""
+    """Read and check a study, with its case and the other files that it names.
+
+    Args:
+        path_or_example: a TOML file, or the name of a bundled example, such as "ieee14".
+
+    Returns:
+        The study at its operating point, which takes an OPF if it has a [dispatch] table.
+
+    Raises:
+        InputError: for any mistake. The message names the file and the line.
+
+    >>> load_study("ieee14")
+    <Study ieee14: 2 injections, 19 lines>
+    """
     path = _locate(path_or_example)
     settings, sweep = read_settings(path)
     options = settings.options
@@ -40,13 +55,17 @@ def load_study(path_or_example: str | os.PathLike[str]) -> Study:
     source = Source(options.name or path.stem, case, digest, values, _operating_point)
     # The OPF of any other region may need JAX, so every check is made before it.
     needs_rates = options.dispatch is not None and options.dispatch.region != "deterministic"
-    deterministic = {"dispatch.region": "deterministic"} if needs_rates else {}
-    study = build_study(source, changed(settings, deterministic, Origin(options.place("dispatch"))))
+    plain = options.replaced(
+        {"dispatch": {"region": "deterministic"}}, Origin(options.place("dispatch"))
+    )
+    study = build_study(source, replace(settings, options=plain) if needs_rates else settings)
     for key, (axis, origin) in axes.items():
         for value in extremes(axis) if key != "outage" else ():
             try:
                 varied = changed(settings, {key: value}, origin)
                 build_farms(varied, find_sites(varied, case), study.grid)
+                if key.startswith("weather."):
+                    branch_settings(varied, case)
             except InputError as error:
                 problem = str(error).removeprefix(f"{origin.place()}: ")
                 raise origin.error(f"with {key} = {value!r}, {problem}") from None

@@ -34,6 +34,7 @@ class Regions(Tabular):
     buses: tuple[int, int]
     _plane: Plane
     _regions: dict[str, Region]
+    _tightest: str  # the line with the least room in the temperature region
 
     def __getitem__(self, region: str) -> Region:
         return self._regions[checked_kind(region)]
@@ -79,14 +80,29 @@ def capacity_regions(
 ) -> Regions:
     """The net injections at two buses at which every line's rate is at least ε ln(1/p).
 
-    The slack takes up the change, and the uncertain injections stay as they are. `controls`
-    replaces the study's own two buses. `progress(done, total)` counts regions.
+    The slack takes up the change, and the uncertain injections stay as they are. The regions are
+    those of the intact grid.
+
+    Args:
+        study: from `load_study`.
+        controls: two bus numbers, in place of the study's own.
+        progress: called with the number of regions done, and their total.
+
+    Returns:
+        For each region, its polygon in MW, its area in MW² and the lines that bound it.
+
+    >>> import fwsolve as fw
+    >>> round(fw.capacity_regions(fw.load_study("ieee14"))["temperature"].area)
+    1005
     """
     buses = control_buses(checked_study(study), controls)
+    if study.has_outages:
+        warnings.warn("The regions leave out the study's outages.", stacklevel=2)
     lines, regions = free_lines(study), {}
     slopes = study.grid.sensitivities(buses)[study.branches] / study.limits[:, None]
     plane = Plane(study.labels, net_injections(study.grid, buses), study.lines.flow, slopes)
-    for kind, ends in all_ends(lines, study.target_rate, progress).items():
+    ends_by_kind = all_ends(lines, study.target_rate, progress)
+    for kind, ends in ends_by_kind.items():
         if kind == "taylor" and (obstacle := taylor_obstacle(lines)):
             regions[kind] = Region(End.NOT_APPLICABLE.value, np.nan, np.nan, (), obstacle)
         else:
@@ -96,4 +112,6 @@ def capacity_regions(
         if regions[kind].status == "not converged":
             message = f"The {kind} region is not known: {regions[kind].reason}."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return Regions(study, buses, plane, regions)
+    lower, upper = ends_by_kind["temperature"].flow.T
+    room = np.nan_to_num(np.minimum(upper - plane.flow, plane.flow - lower), nan=-np.inf)
+    return Regions(study, buses, plane, regions, study.labels[room.argmin()])

@@ -2,7 +2,8 @@
 
 Each round solves an OPF, then looks at the rates it leads to. Lines near the target get an
 interval, so most never need one. Where the noise follows the dispatch, the intervals are worked out
-again, until the dispatch lies within them and the ends that bind it no longer move.
+again, until the dispatch lies within them and the ends that bind it no longer move. Once the intact
+grid is nearly settled, `security` adds the pairs of line and outage that bind.
 """
 
 import contextlib
@@ -11,21 +12,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from fwsolve.arrays import Bools, Floats, Ints
-from fwsolve.capacity.dispatch import Dispatch, InfeasibleDispatch, solve_dispatch
+from fwsolve.capacity.dispatch import Dispatch, InfeasibleDispatch, secure_dispatch, solve_dispatch
 from fwsolve.capacity.ends import End, Ends
 from fwsolve.capacity.free_lines import FreeLines
 from fwsolve.capacity.intervals import find_ends, taylor_obstacle
+from fwsolve.capacity.outage_limits import NO_OUTAGE_LIMITS, OutageLimits
 from fwsolve.capacity.plane import listed
 from fwsolve.errors import InputError, SolveError
 from fwsolve.overload.limit import SIGNS
 from fwsolve.sde.models import ou_parameters
-from fwsolve.study.limits import free_lines, start_shift
+from fwsolve.study.limits import TAYLOR_AFTER_OUTAGE, free_lines, start_shift
+from fwsolve.study.security import Security
 from fwsolve.study.study import Study
 
 _NEAR = 2  # times the target rate: a line below this is given its interval
 _AGREEMENT = 1e-6  # of an end's distance from the limit
 _BINDING = 1e-7  # of the limit
+_NEARLY_INSIDE = 1e-4  # of the limit: from here on, outages are looked at
 _MOST_ROUNDS = 40
+_MOST_ROUNDS_WITH_OUTAGES = 150
 _MOST_RETREATS = 4
 
 
@@ -57,12 +62,19 @@ def noise_at(study: Study, dispatch: Dispatch) -> tuple[FreeLines, Floats]:
 
 
 def safe_dispatch(study: Study, kind: str, rate: float, start: Dispatch) -> Dispatch:
-    """`start` is the deterministic dispatch."""
+    """`start` is the deterministic dispatch of the intact grid."""
+    if kind == "deterministic":
+        limits = study._all_branches.limits
+        return secure_dispatch(study.grid, limits, study.outages) if len(study.outages) else start
+    if kind == "taylor" and len(study.outages):
+        raise NotApplicable(f"There is no such region: {TAYLOR_AFTER_OUTAGE}.")
     count, dispatch = len(study.branches), start
     allowed = np.tile(SIGNS, (count, 1))  # the flows at the means that gave `dispatch`
     ends, watched = Ends.blank(count, End.CONVERGED), np.zeros(count, bool)
-    stepper = _Stepper(study, np.zeros((count, 2), bool))
-    for _ in range(_MOST_ROUNDS):
+    security = Security(study, kind, rate)
+    stepper = _Stepper(study, security, np.zeros((count, 2), bool))
+    rounds = _MOST_ROUNDS_WITH_OUTAGES if len(study.outages) else _MOST_ROUNDS
+    for _ in range(rounds):
         lines, shift = noise_at(study, dispatch)
         if kind == "taylor" and (obstacle := taylor_obstacle(lines)):
             raise NotApplicable(f"There is no such region: {obstacle}.")
@@ -82,14 +94,21 @@ def safe_dispatch(study: Study, kind: str, rate: float, start: Dispatch) -> Disp
         inside = SIGNS * (flows[:, None] - wanted) <= slack
         apart = ~inside | (binding & ~(np.abs(wanted - allowed) <= slack))
         doubtful = (ends.status == End.INACCURATE) & binding
-        if not (apart & ~doubtful).any():
+        is_settled = not (apart & ~doubtful).any()
+        is_near = is_settled or (SIGNS * (flows[:, None] - wanted) <= _NEARLY_INSIDE).all()
+        if is_near and security.accepts(dispatch) and is_settled:
             _refuse(study, kind, np.flatnonzero(doubtful.any(1)))
             return dispatch
         dispatch, allowed = stepper.towards(wanted, allowed, binding, ends, kind)
     rows = np.flatnonzero(apart.any(1))
+    if not len(rows):
+        raise NoAgreement(f"The limits after outages did not settle in {rounds} rounds.", rows)
+    advice = "Give the farms a fixed mean"
+    if study._settings.options.balancing == "headroom":
+        advice += ", and balance by capacity"
     raise NoAgreement(
-        f"The dispatch and the noise that follows it did not come to agree in {_MOST_ROUNDS} "
-        f"rounds, on {_names(study, rows)}. Give the farms a fixed mean.",
+        f"The dispatch and the noise that follows it did not come to agree in {rounds} "
+        f"rounds, on {_names(study, rows)}. {advice}.",
         study.branches[rows],
     )
 
@@ -111,6 +130,7 @@ class _Stepper:
     """Moves the OPF's limits towards the intervals, by less if the whole way would overshoot."""
 
     study: Study
+    security: Security
     active: Bools  # the ends that have ever bound a dispatch
     gap: Floats | None = None  # between wanted and allowed, in the round before
     share: float = 1.0
@@ -127,12 +147,12 @@ class _Stepper:
                     self.study.branches[rows].tolist(),
                 )
             limits = self._damped(wanted, allowed, binding) if follows else wanted
-            dispatch = _within(self.study, limits)
+            dispatch = _within(self.study, limits, self.security.limits)
         except InfeasibleDispatch as error:
             if follows and (retreat := self._retreat(wanted, allowed)):
                 return retreat
             if not len(ends.having(End.EMPTY)):
-                _refuse_if_decisive(self.study, kind, wanted, ends.having(End.INACCURATE))
+                _refuse_if_decisive(self.security, wanted, ends.having(End.INACCURATE))
             if follows:
                 error.args = (f"{error} That is with the noise of the last dispatch found.",)
             raise
@@ -155,31 +175,31 @@ class _Stepper:
             self.retreats, share = self.retreats + 1, share / 2
             limits = allowed + share * (np.nan_to_num(wanted) - allowed)
             try:
-                return _within(self.study, limits), limits
+                return _within(self.study, limits, self.security.limits), limits
             except InfeasibleDispatch:
                 continue
         return None
 
 
-def _within(study: Study, flows: Floats) -> Dispatch:
+def _within(study: Study, flows: Floats, after_outage: OutageLimits = NO_OUTAGE_LIMITS) -> Dispatch:
     """The OPF with the monitored lines between `flows` (L, 2), in units of their limits."""
     mw = np.tile(np.inf * SIGNS, (len(study.grid.flows), 1))
     mw[study.branches] = flows * study.limits[:, None]
-    return solve_dispatch(study.grid, mw[:, 0], mw[:, 1])
+    return solve_dispatch(study.grid, mw[:, 0], mw[:, 1], after_outage)
 
 
 def _names(study: Study, rows: Ints) -> str:
     return listed([study.labels[row] for row in rows])
 
 
-def _refuse_if_decisive(study: Study, kind: str, wanted: Floats, unsettled: Ints) -> None:
+def _refuse_if_decisive(security: Security, wanted: Floats, unsettled: Ints) -> None:
     """Infeasibility is not shown if it vanishes when the unsettled lines are left free."""
     if len(unsettled):
         freed = wanted.copy()
         freed[unsettled] = np.inf * SIGNS
         with contextlib.suppress(InfeasibleDispatch):
-            _within(study, freed)
-            _refuse(study, kind, unsettled)
+            _within(security.study, freed, security.limits)
+            _refuse(security.study, security.kind, unsettled)
 
 
 def _refuse(study: Study, kind: str, unsettled: Ints) -> None:

@@ -9,20 +9,26 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fwsolve.arrays import Floats, Ints
+from fwsolve.arrays import Floats, Ints, positive
 from fwsolve.errors import InputError
 from fwsolve.grid import Grid
+from fwsolve.grid.conductors import ThermalRating
 from fwsolve.reading.origin import Origin
+from fwsolve.study.file.schema import Options
 from fwsolve.study.file.settings import Settings
+from fwsolve.study.model.balancing import balancing_note, balancing_shares, sensitivities
 from fwsolve.study.model.branches import BranchIndex, BranchSettings, branch_settings, left_out
 from fwsolve.study.model.farms import Farm, build_farms, noise_follows_dispatch, state_order
+from fwsolve.study.model.outages import Outages, find_outages
 from fwsolve.study.model.sites import Site, blamed_on, find_sites, with_means
 from fwsolve.study.values import Axis, changed
 
 if TYPE_CHECKING:
     from fwsolve.overload.lines import Lines
     from fwsolve.sde.equation import SDE
+    from fwsolve.study.model.pairs import PairBuilder, Pairs
 
+_FEW_PAIRS = 5000
 _LEFT_OUT_NOTES = {
     "unlimited": "as unlimited (a rating or limit of 0)",
     "no base flow": "for having no base flow to set a limit from",
@@ -46,7 +52,16 @@ class Source:
 class Study:
     """A checked study, in MW and hours. Make one with `load_study`.
 
-    JAX is imported only for `sde` and `lines`.
+    `sde`, `lines` and `horizon` are what the rates and probabilities take. JAX is imported only
+    for `sde`, `lines` and `pairs`.
+
+    Attributes:
+        grid: the grid at the study's operating point.
+
+    >>> import fwsolve as fw
+    >>> study = fw.load_study("ieee14")
+    >>> study.buses, len(study.labels), round(study.target_rate, 3)
+    ((2, 13), 19, 4.03)
     """
 
     grid: Grid
@@ -57,7 +72,8 @@ class Study:
     _moved: bool = False  # by `at`, so that the settings no longer determine the grid
 
     def __post_init__(self) -> None:
-        _ = self._farms  # so that a mistake shows now, and not on first use
+        # So that a mistake shows now, and not on first use.
+        _ = self._farms, self._outages, self.shares
         if not len(self.branches):
             raise self._settings.options.error(
                 f"no branch of {self.grid.name} in service has a limit (a rating of 0 means "
@@ -123,6 +139,33 @@ class Study:
         return left_out(self._all_branches, self.grid)
 
     @property
+    def outages(self) -> Ints:
+        """The indices in `grid` of the branches whose single outage is assessed."""
+        return self._outages.assessed
+
+    @property
+    def splitting_outages(self) -> Ints:
+        """The indices of those that were asked for too, but whose outage splits the grid."""
+        return self._outages.splitting
+
+    @property
+    def has_outages(self) -> bool:
+        """Whether the study asks for single outages, even if each of them splits the grid."""
+        return self._settings.options.outages is not None
+
+    @cached_property
+    def shares(self) -> Floats | None:
+        """Each generator's share of the injections' deviations, or None if the slack takes all."""
+        return balancing_shares(self._settings.options, self._sites, self.grid)
+
+    @property
+    def thermal_ratings(self) -> dict[str, ThermalRating]:
+        """For each monitored line that has a conductor, by its label: its ampacity and its °C."""
+        ratings = self._all_branches.ratings
+        named = zip(self.labels, self.branches.tolist(), strict=True)
+        return {label: ratings[branch] for label, branch in named if branch in ratings}
+
+    @property
     def state_names(self) -> tuple[str, ...]:
         """For each coordinate of `sde`: the injections (MW) in file order, then hidden states."""
         names = self._settings.names.shown
@@ -137,6 +180,8 @@ class Study:
     @property
     def noise_depends_on_dispatch(self) -> bool:
         """If False, `at` changes only the lines' flows, and shifts the means of OU injections."""
+        if self._settings.options.balancing == "headroom":
+            return True
         return any(map(noise_follows_dispatch, self._settings.injections, self._sites))
 
     @property
@@ -147,10 +192,13 @@ class Study:
             f"Left out {_LEFT_OUT_NOTES[reason]}: {len(indices):,} of {total:,} branches."
             for reason, indices in self.left_out.items()
         )
-        notes = counts + self._all_branches.notes
+        notes = self._source.case.notes + counts + self._all_branches.notes + self._outages.notes
+        if self.shares is not None:
+            notes += (balancing_note(self._settings.options, self.shares),)
         if self._settings.forecast:
             notes += self._settings.forecast.notes
-        if "tau" in self._source.axes and any(ln.tau is not None for ln in self._settings.lines):
+        has_own_tau = any(ln.tau is not None or ln.conductor for ln in self._settings.lines)
+        if "tau" in self._source.axes and has_own_tau:
             notes += ("The sweep over tau leaves alone the lines that have their own.",)
         return notes
 
@@ -165,6 +213,7 @@ class Study:
 
     @cached_property
     def sde(self) -> "SDE":
+        """The injections in MW, then their hidden states, as named by `state_names`."""
         from fwsolve.study.model.dynamics import build_sde
 
         return build_sde(self._settings, self._farms)
@@ -172,16 +221,48 @@ class Study:
     @cached_property
     def lines(self) -> "Lines":
         """The monitored lines, with their flows at the start of `sde`."""
-        from fwsolve.study.model.dynamics import build_lines
+        from fwsolve.study.model.lines import build_lines
 
-        return build_lines(
-            self.grid, list(self.buses), self._farms, self._all_branches, self.branches, self.labels
-        )
+        states = len(self.state_names)
+        return build_lines(*self._start(), self._all_branches, self.branches, self.labels, states)
+
+    def pairs(self, cutoff: float = math.inf, *, kind: str = "temperature") -> "Pairs":
+        """The monitored lines, followed by each of them after each of the study's `outages`.
+
+        Args:
+            cutoff: if finite, the pairs whose rate is proved to be at least this are left out, and
+                so are those whose outage changes nothing on their line.
+            kind: the rate that is meant, "temperature" or "current".
+
+        Returns:
+            The pairs. Their `lines` go wherever `Study.lines` can.
+
+        >>> import fwsolve as fw
+        >>> pairs = fw.load_study("ieee14").with_values({"outages": ["6-13"]}).pairs()
+        >>> len(pairs), pairs.labels[-1]
+        (37, '13-14|6-13')
+        """
+        from fwsolve.study.model.screening import Screen
+
+        if kind not in ("temperature", "current"):
+            raise InputError(f'kind must be "temperature" or "current", but is {kind!r:.60}.')
+        builder = self._pair_builder()
+        if not self.has_outages:
+            return builder.intact()
+        if cutoff == math.inf:
+            return builder.every(self.outages)
+        screen = Screen(self.sde, self.horizon, positive("cutoff", cutoff))
+        return builder.unsettled(self.outages, screen, with_inertia=kind == "temperature")
 
     def at(self, grid: Grid) -> "Study":
         """The same study, with the same MW limits, at another operating point made from `grid`.
 
         Injections that follow a generator take its new output as their mean.
+
+        >>> import fwsolve as fw
+        >>> study = fw.load_study("ieee14-wind")
+        >>> study.at(study.grid.with_dispatch([0, 60, 0, 0, 0])).sde.x0.tolist()
+        [60.0, 10.0]
         """
         same = isinstance(grid, Grid) and all(
             np.array_equal(mine, theirs)
@@ -192,19 +273,56 @@ class Study:
         return replace(self, grid=grid, _moved=True)
 
     def with_values(self, values: Mapping[str, Any]) -> "Study":
-        """The study as if its file gave these values. The keys are those of [sweep].
+        """The study as if its file gave these values. The keys are those of [sweep], and `outages`.
 
         The operating point is kept unless it depends on a changed value, or another outage is
         asked for. An outage that splits the grid raises `GridSplit`.
+
+        >>> import fwsolve as fw
+        >>> fw.load_study("ieee14").with_values({"horizon": "15 min", "injection.gamma": 2}).horizon
+        0.25
         """
         if not isinstance(values, Mapping):
             raise InputError(f"with_values needs a dict of keys and values, not {values!r:.80}.")
-        settings = changed(self._settings, values, Origin("with_values"))
+        return self._changed(values, "with_values")
+
+    def _changed(self, values: Mapping[str, object], source: str) -> "Study":
+        """`with_values`, with mistakes laid at `source`."""
+        settings = changed(self._settings, values, Origin(source))
         return build_study(self._source, settings, previous=self)
 
     @cached_property
     def _farms(self) -> tuple[Farm, ...]:
         return build_farms(self._settings, self._sites, self.grid)
+
+    @cached_property
+    def _outages(self) -> Outages:
+        return find_outages(self._settings.options, self.grid)
+
+    @property
+    def _pair_count(self) -> int:
+        return len(self.branches) * len(self.outages)
+
+    @property
+    def _has_few_pairs(self) -> bool:
+        """Whether results list every pair of line and outage, with no screening."""
+        return self._pair_count <= _FEW_PAIRS
+
+    def _start(self) -> tuple[Floats, Floats]:
+        """Every branch's flow in MW at the start of `sde`, and its sensitivities."""
+        sensitivity = sensitivities(self._settings.options, self._sites, self.grid, self.shares)
+        offsets = np.array([farm.starts["x"] - farm.values["mean"] for farm in self._farms])
+        return self.grid.flows + sensitivity @ offsets, sensitivity
+
+    def _pair_builder(self) -> "PairBuilder":
+        from fwsolve.study.model.lines import with_hidden_states
+        from fwsolve.study.model.pairs import PairBuilder
+
+        def start() -> tuple[Floats, Floats]:
+            flows, sensitivity = self._start()
+            return flows, with_hidden_states(sensitivity, len(self.state_names))
+
+        return PairBuilder(self.grid, self._all_branches, self.branches, self.lines, start)
 
 
 def _layout(grid: Grid) -> tuple[Ints, ...]:
@@ -216,7 +334,7 @@ def build_study(source: Source, settings: Settings, previous: Study | None = Non
     options = settings.options
     sites = find_sites(settings, source.case)
     branches = branch_settings(settings, source.case)
-    if previous is not None and _keeps_dispatch(previous, settings, sites):
+    if previous is not None and _keeps_dispatch(previous, settings, sites, branches):
         grid, moved = previous.grid, previous._moved
         if options.outage == previous._settings.options.outage:
             return Study(grid, source, settings, sites, branches, moved)
@@ -228,34 +346,40 @@ def build_study(source: Source, settings: Settings, previous: Study | None = Non
     return Study(grid, source, settings, sites, branches, moved)
 
 
-def _keeps_dispatch(previous: Study, settings: Settings, sites: tuple[Site, ...]) -> bool:
-    old, new = previous._settings.options, settings.options
-    if old.outage not in (None, new.outage):
+def _keeps_dispatch(
+    previous: Study, settings: Settings, sites: tuple[Site, ...], branches: BranchSettings
+) -> bool:
+    """Whether the new settings lead to the dispatch that `previous` has."""
+    if previous._settings.options.outage not in (None, settings.options.outage):
         return False
-    if new.dispatch and new.dispatch.region != "deterministic":
-        return _intact(settings).digest() == _intact(previous._settings).digest()
+    old, new = _before_outage(previous._settings), _before_outage(settings)
+    rule = new.options.dispatch
+    if rule and rule.region != "deterministic":
+        return new.digest() == old.digest()
+    if rule and not np.array_equal(branches.limits, previous._all_branches.limits):
+        return False
 
-    def inputs(study: Settings, sites: tuple[Site, ...]) -> tuple[Any, ...]:
-        options = study.options
-        opf = options.dispatch and (dict(options.dispatch), options.limits.factor)
-        return (
-            options.load_level,
-            opf,
-            [s.mean for s in sites if s.is_new or s.generator is not None],
-        )
+    def inputs(options: Options, sites: tuple[Site, ...]) -> tuple[object, ...]:
+        means = [site.mean for site in sites if site.is_new or site.generator is not None]
+        return options.load_level, dict(options.dispatch or {}), options.outages, means
 
-    return inputs(settings, sites) == inputs(previous._settings, previous._sites)
+    return inputs(new.options, sites) == inputs(old.options, previous._sites)
 
 
-def _intact(settings: Settings) -> Settings:
-    return replace(settings, options=settings.options.model_copy(update={"outage": None}))
+def _before_outage(settings: Settings) -> Settings:
+    """The settings that the study's own OPF sees: no outage, and `outages` only if it is secure."""
+    options = settings.options
+    outages = options.outages if options.dispatch and options.dispatch.secure else None
+    return replace(
+        settings, options=options.model_copy(update={"outage": None, "outages": outages})
+    )
 
 
 def _dispatch(
     source: Source, settings: Settings, sites: tuple[Site, ...], branches: BranchSettings
 ) -> Grid:
-    options = settings.options
-    grid = source.case
+    settings = _before_outage(settings)
+    options, grid = settings.options, source.case
     if options.load_level != 1:
         with blamed_on(options, "load_level"):
             grid = grid.with_load_level(options.load_level)
@@ -264,14 +388,15 @@ def _dispatch(
     if options.dispatch is None:
         return grid
 
-    from fwsolve.capacity.dispatch import solve_dispatch
+    from fwsolve.capacity.dispatch import secure_dispatch, solve_dispatch
 
     limits = (1 - options.dispatch.margin) * branches.limits
+    if options.dispatch.region == "deterministic":
+        outages = find_outages(options, grid).assessed
+        with blamed_on(options, "dispatch"):
+            return secure_dispatch(grid, limits, outages).grid
     with blamed_on(options, "dispatch"):
         grid = solve_dispatch(grid, -limits, limits).grid
-    if options.dispatch.region == "deterministic":
-        return grid
-
-    deterministic = Study(grid, source, _intact(settings), sites, branches, True)
+    deterministic = Study(grid, source, settings, sites, branches, True)
     with blamed_on(options, "dispatch"):
         return source.operating_point(deterministic, options.dispatch.region)

@@ -22,7 +22,8 @@ MAX_AXIS_VALUES = 10_000
 
 _OPTION_KEYS = (
     *("tau", "horizon", "epsilon", "probability", "correlation", "load_level", "outage"),
-    *("limits.factor", "dispatch.region", "dispatch.margin"),
+    *("limits.factor", "dispatch.region", "dispatch.margin", "outages", "balancing"),
+    *("weather.ambient", "weather.wind_speed", "weather.wind_angle", "weather.sun"),
 )
 _RANGE_KEYS = ("start", "stop", "count", "spacing")
 
@@ -98,6 +99,8 @@ def read_axes(table: Any, settings: Settings, case: Grid) -> dict[str, tuple[Axi
         key, source = ".".join(map(str, path)), Origin(options.place("sweep", *path))
         if key in axes:
             raise source.error(f"{key} is given twice.")
+        if key == "outages":
+            raise source.error("outages cannot be swept. Give it at the top, or sweep outage.")
         if key == "outage":
             axis = _outages(written, options, case, source)
         else:

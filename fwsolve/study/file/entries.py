@@ -12,7 +12,7 @@ from fwsolve.reading.origin import KeyPath, Origin, suggestion
 from fwsolve.reading.quantities import FRACTION_UNITS, POWER_UNITS, TIME_UNITS, split_unit
 from fwsolve.reading.time_columns import is_row_number
 from fwsolve.study.file.expression import NAME
-from fwsolve.study.file.schema import Injection, Line, Options
+from fwsolve.study.file.schema import FIXED_UNITS, Injection, Line, Options
 
 MAX_INJECTIONS = 5000
 
@@ -27,7 +27,7 @@ _UNITS: dict[str, Mapping[str, float]] = {
     "tau": TIME_UNITS,
     "initial_temperature": FRACTION_UNITS,
 }
-_UNIT_SUFFIX = re.compile(rf"({'|'.join(_UNITS)})_(\w+)")
+_UNIT_SUFFIX = re.compile(rf"({'|'.join([*_UNITS, *FIXED_UNITS])})_(\w+)")
 
 
 def beside(study: Path, name: str) -> Path:
@@ -159,7 +159,7 @@ def _identify(
 ) -> tuple[str, str]:
     """The key or parameter that a column holds, and the unit of its bare numbers."""
     key, unit = _ALIASES.get(column.key, column.key), column.unit
-    if not unit and key not in parameters and (suffixed := _UNIT_SUFFIX.fullmatch(key)):
+    if not unit and key not in (*keys, *parameters) and (suffixed := _UNIT_SUFFIX.fullmatch(key)):
         key, unit = suffixed.groups()
     units = _UNITS.get(key, {})
     if key not in keys:
@@ -170,9 +170,11 @@ def _identify(
                 "A column whose heading starts with # is ignored."
             )
         key, units = column.heading if column.heading in matches else matches[0], TIME_UNITS
-    if (key, unit) == ("gamma", "1/h") or (unit == "mw" and units is TIME_UNITS and key != "tau"):
+    is_parameter_in_mw = unit == "mw" and key not in keys
+    if (key, unit) == ("gamma", "1/h") or is_parameter_in_mw or unit in FIXED_UNITS.get(key, ()):
         unit = ""
     if unit and unit not in units:
-        advice = suggestion(unit, units) if units else "Leave it out."
+        known = [*units, *FIXED_UNITS.get(key, ())[:1]]
+        advice = suggestion(unit, known) if known else "Leave it out."
         raise origin.error(f"the column {column.heading!r:.60} cannot be in {unit!r:.20}. {advice}")
     return key, unit

@@ -16,8 +16,8 @@ from fwsolve.reading.times import read_times, unreadable, written
 from fwsolve.study.file.entries import beside, with_unit
 from fwsolve.study.file.names import Names
 from fwsolve.study.file.schema import Options
+from fwsolve.table import first_few
 
-_MOST_NAMED = 8  # of the columns that were ignored
 _GAP = 3  # times the usual step: rows are missing there
 
 
@@ -63,7 +63,7 @@ def read_forecast(study: Path, options: Options, names: Names) -> Forecast:
 
     notes = [f"In {path.name}: {note}" for note in times.notes]
     if ignored:
-        listed = ", ".join(ignored[:_MOST_NAMED]) + (", ..." if len(ignored) > _MOST_NAMED else "")
+        listed = first_few(ignored)
         notes.append(f"Ignored in {path.name}, as no injection has that name: {listed}.")
     return replace(forecast, notes=tuple(notes))
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from fwsolve.arrays import Floats
 from fwsolve.errors import InputError
-from fwsolve.study.file.schema import Points
+from fwsolve.study.file.checks import Points
 
 _ROUNDING = 1e-10
 

@@ -1,132 +1,41 @@
 """The keys of a study file, each with its type and range."""
 
-import re
-from collections.abc import Callable, Mapping
-from datetime import date, time
-from typing import Annotated, Any, Self, get_args
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, PlainValidator, PrivateAttr, ValidationError
 
+from fwsolve.capacity.kinds import KINDS
 from fwsolve.errors import InputError
 from fwsolve.reading.origin import KeyPath, Origin, suggestion
-from fwsolve.reading.quantities import fraction, hours, megawatts, number, split_unit, whole
+from fwsolve.reading.quantities import fraction, hours, megawatts, number, whole
 from fwsolve.reading.time_options import DATE_ORDERS, TIME_FORMATS, TimeOptions
-from fwsolve.reading.zones import find_zone
-from fwsolve.study.file.expression import Expression, parse_expression
+from fwsolve.study.file import checks
+from fwsolve.study.file.checks import BranchName, Points, Shares
+from fwsolve.study.file.expression import Expression
 
 FORMAT = 1
-REGIONS = ("deterministic", "current", "lower_bound", "taylor", "temperature")
 MAX_HIDDEN_STATES = 10
 
-Points = tuple[tuple[float, ...], ...]
+# The spellings of each unit that a key may be written with, and no other.
+CELSIUS = ("°c", "degc", "deg c", "c")
+FIXED_UNITS = {
+    **dict.fromkeys(("ambient", "max_temperature", "initial_celsius"), CELSIUS),
+    "voltage": ("kv",),
+    "wind_speed": ("m/s",),
+    "wind_angle": ("°", "degrees", "deg"),
+    "sun": ("w/m²", "w/m2", "w/m^2"),
+    "altitude": ("m",),
+}
 
-
-def _bounded(convert: Callable[[Any], float], holds: Callable[[float], bool], wanted: str) -> Any:
-    def check(value: Any) -> float:
-        amount = convert(value)
-        if not holds(amount):
-            raise InputError(f"must be {wanted}, but is {amount:g}.")
-        return amount
-
-    return PlainValidator(check)
-
-
-def _positive(convert: Callable[[Any], float]) -> Any:
-    return _bounded(convert, lambda amount: amount > 0, "above 0")
-
-
-def _not_negative(convert: Callable[[Any], float]) -> Any:
-    return _bounded(convert, lambda amount: amount >= 0, "0 or more")
-
-
-def _one_of(*choices: str) -> Any:
-    def check(value: Any) -> str:
-        choice = re.sub(r"[ -]", "_", str(value).strip().lower())
-        if choice not in choices:
-            raise InputError(f"cannot be {value!r:.60}. {suggestion(choice, choices)}")
-        return choice
-
-    return PlainValidator(check)
-
-
-def _text(value: Any) -> str:
-    if not isinstance(value, str) or not value.strip():
-        raise InputError(f"must be text in quotes, but is {value!r:.60}.")
-    return value.strip()
-
-
-def _expression(value: Any) -> Expression:
-    if isinstance(value, Expression):
-        return value
-    text = value if isinstance(value, str) else repr(number(value))
-    try:
-        return parse_expression(text)
-    except InputError as error:
-        raise InputError(f"is not a valid expression: {error}") from None
-
-
-def _number_or_formula(convert: Callable[[Any], float]) -> Any:
-    def check(value: Any) -> float | Expression:
-        is_formula = isinstance(value, str | Expression) and not split_unit(str(value))
-        return _expression(value) if is_formula else convert(value)
-
-    return PlainValidator(check)
-
-
-def _moment(value: object) -> str:
-    """TOML has dates and times of its own, which need no quotes."""
-    if isinstance(value, date | time):
-        return value.isoformat()
-    return _text(value) if isinstance(value, str) else f"{number(value):.15g}"
-
-
-def _zone(value: object) -> str:
-    return find_zone(_text(value)).key
-
-
-def _outage(value: Any) -> str | int | None:
-    if not isinstance(value, str):
-        return None if value is None else whole(value)
-    return None if _text(value).lower() == "none" else value.strip()
-
-
-def _two_buses(value: Any) -> tuple[int, int]:
-    if not isinstance(value, list | tuple) or len(value) != 2 or value[0] == value[1]:
-        raise InputError(f"must be two different buses, such as [6, 9], but is {value!r:.60}.")
-    return whole(value[0]), whole(value[1])
-
-
-def _rows(value: Any, width: int | None, wanted: str) -> Points:
-    if not isinstance(value, list | tuple) or not all(
-        isinstance(row, list | tuple) and len(row) == (width or len(value)) for row in value
-    ):
-        raise InputError(f"must be {wanted}.")
-    return tuple(tuple(map(number, row)) for row in value)
-
-
-def _curve(value: Any) -> Points:
-    wanted = "two or more points [[input, output], ...] with rising inputs"
-    points = _rows(value, 2, wanted)
-    inputs = [point[0] for point in points]
-    if len(points) < 2 or inputs != sorted(set(inputs)):
-        raise InputError(f"must be {wanted}.")
-    return points
-
-
-def _correlation(value: Any) -> float | Points:
-    if isinstance(value, list | tuple):
-        return _rows(value, None, "one number or a square matrix")
-    if abs(amount := fraction(value)) > 1:
-        raise InputError(f"must be between -1 and 1, but is {amount:g}.")
-    return amount
-
-
-Text = Annotated[str, PlainValidator(_text)]
+Text = Annotated[str, PlainValidator(checks.text)]
 Whole = Annotated[int, PlainValidator(whole)]
-Formula = Annotated[Expression, PlainValidator(_expression)]
-Amount = Annotated[float | Expression, _number_or_formula(number)]
-Power = Annotated[float | Expression, _number_or_formula(megawatts)]
-TimeConstant = Annotated[float, _not_negative(hours)]
+Number = Annotated[float, PlainValidator(number)]
+Celsius = Annotated[float, checks.measured_in(*CELSIUS)]
+Formula = Annotated[Expression, PlainValidator(checks.expression)]
+Amount = Annotated[float | Expression, checks.number_or_formula(number)]
+Power = Annotated[float | Expression, checks.number_or_formula(megawatts)]
+TimeConstant = Annotated[float, checks.not_negative(hours)]
 _TEMPERATURE = "from 0 to 2 (the rise above ambient over the rise allowed, not degrees)"
 
 
@@ -153,6 +62,10 @@ class Section(BaseModel):
         origin = Origin(self._origin.source, self._origin.lines, inherited)
         return self.checked({**dict(self), **changes}, origin)
 
+    def given(self) -> dict[str, Any]:
+        """The keys that have a value."""
+        return {key: value for key, value in self if value is not None}
+
     def place(self, *path: str | int) -> str:
         return self._origin.place(*path)
 
@@ -160,14 +73,15 @@ class Section(BaseModel):
         return self._origin.error(message, *path)
 
 
-class Limits(Section):
-    basis: Annotated[str, _one_of("rating", "base_flow")] = "rating"
-    factor: Annotated[float, _positive(fraction)] = 1.0
+class LimitRule(Section):
+    basis: Annotated[str, checks.one_of("rating", "base_flow")] = "rating"
+    factor: Annotated[float, checks.positive(fraction)] = 1.0
 
 
-class Dispatch(Section):
-    region: Annotated[str, _one_of(*REGIONS)]
-    margin: Annotated[float, _bounded(fraction, lambda m: 0 <= m < 1, "in [0, 1)")] = 0.0
+class DispatchRule(Section):
+    region: Annotated[str, checks.one_of(*KINDS)]
+    margin: Annotated[float, checks.bounded(fraction, lambda m: 0 <= m < 1, "in [0, 1)")] = 0.0
+    secure: Annotated[bool | None, PlainValidator(checks.switch)] = None
 
 
 class Hidden(Section):
@@ -178,14 +92,14 @@ class Hidden(Section):
 
 class Injection(Section):
     bus: Whole
-    kind: Annotated[str, _one_of("generator", "fluctuation", "new")]
+    kind: Annotated[str, checks.one_of("generator", "fluctuation", "new")]
     name: Text | None = None
     generator: Whole | None = None
-    model: Annotated[str, _one_of("ou", "jacobi", "cir")] | None = None
+    model: Annotated[str, checks.one_of("ou", "jacobi", "cir")] | None = None
     mean: Power | None = None
-    capacity: Annotated[float, _positive(megawatts)] | None = None
+    capacity: Annotated[float, checks.positive(megawatts)] | None = None
     start: Power | None = None
-    gamma: Annotated[float, _positive(number)] | None = None
+    gamma: Annotated[float, checks.positive(number)] | None = None
     volatility: Amount | None = None
     std: Power | None = None
     drift: Formula | None = None
@@ -194,16 +108,47 @@ class Injection(Section):
     hidden: dict[str, Hidden] = {}
 
 
-class Line(Section):
+class WeatherKeys(Section):
+    """Their ranges and defaults are those of `grid.conductors`."""
+
+    ambient: Celsius | None = None
+    wind_speed: Annotated[float, checks.measured_in(*FIXED_UNITS["wind_speed"])] | None = None
+    wind_angle: Annotated[float, checks.measured_in(*FIXED_UNITS["wind_angle"])] | None = None
+    sun: Annotated[float, checks.measured_in(*FIXED_UNITS["sun"])] | None = None
+    altitude: Annotated[float, checks.measured_in(*FIXED_UNITS["altitude"])] | None = None
+    standard: Annotated[str, checks.one_of("ieee738", "cigre601")] | None = None
+
+
+class OwnConductor(Section):
+    """The fields of `grid.conductors.Conductor`."""
+
+    diameter_mm: Number
+    resistance_25: Number
+    resistance_75: Number
+    aluminium_mass: Number
+    steel_mass: Number | None = None
+    strand_diameter_mm: Number | None = None
+    emissivity: Number | None = None
+    absorptivity: Number | None = None
+
+
+class Line(WeatherKeys):
     from_bus: Whole | None = None
     to_bus: Whole | None = None
     circuit: Whole | None = None
     branch: Whole | None = None
-    limit: Annotated[float, _not_negative(megawatts)] | None = None
+    limit: Annotated[float, checks.not_negative(megawatts)] | None = None
     tau: TimeConstant | None = None
     initial_temperature: (
-        Annotated[float, _bounded(fraction, lambda theta: 0 <= theta <= 2, _TEMPERATURE)] | None
+        Annotated[float, checks.bounded(fraction, lambda theta: 0 <= theta <= 2, _TEMPERATURE)]
+        | None
     ) = None
+    conductor: Text | None = None
+    max_temperature: Celsius | None = None
+    initial_celsius: Celsius | None = None
+    voltage: Annotated[float, checks.measured_in(*FIXED_UNITS["voltage"])] | None = None
+    bundle: Whole | None = None
+    power_factor: Number | None = None
 
 
 class Options(Section):
@@ -212,24 +157,32 @@ class Options(Section):
     format: Whole
     name: Text | None = None
     case: Text
-    horizon: Annotated[float, _positive(hours)]
+    horizon: Annotated[float, checks.positive(hours)]
     tau: TimeConstant
-    probability: Annotated[float, _bounded(fraction, lambda p: 0 < p < 1, "between 0 and 1")]
-    epsilon: Annotated[float, _positive(number)] = 1.0
-    load_level: Annotated[float, _positive(fraction)] = 1.0
-    outage: Annotated[str | int | None, PlainValidator(_outage)] = None
-    controls: Annotated[tuple[int, int], PlainValidator(_two_buses)] | None = None
-    correlation: Annotated[float | Points, PlainValidator(_correlation)] = 0.0
+    probability: Annotated[float, checks.bounded(fraction, lambda p: 0 < p < 1, "between 0 and 1")]
+    epsilon: Annotated[float, checks.positive(number)] = 1.0
+    load_level: Annotated[float, checks.positive(fraction)] = 1.0
+    outage: Annotated[BranchName | None, PlainValidator(checks.outage)] = None
+    outages: Annotated[tuple[BranchName, ...] | None, PlainValidator(checks.outages)] = None
+    balancing: Annotated[str | Shares | None, PlainValidator(checks.balancing)] = None
+    weather: WeatherKeys | None = None
+    conductors: dict[str, OwnConductor] | None = None
+    controls: Annotated[tuple[int, int], PlainValidator(checks.two_buses)] | None = None
+    correlation: Annotated[float | Points, PlainValidator(checks.correlation)] = 0.0
     forecast: Text | None = None
-    decimal: Annotated[str, _one_of(".", ",")] | None = None
-    window_start: Annotated[str, PlainValidator(_moment)] | None = None
-    date_order: Annotated[str, _one_of(*DATE_ORDERS)] | None = None
-    time_format: Annotated[str, _one_of(*TIME_FORMATS)] | None = None
-    period: Annotated[float, _positive(hours)] | None = None
-    timezone: Annotated[str, PlainValidator(_zone)] | None = None
-    limits: Limits = Limits.model_construct()
-    dispatch: Dispatch | None = None
-    curves: dict[str, Annotated[Points, PlainValidator(_curve)]] = {}
+    decimal: Annotated[str, checks.one_of(".", ",")] | None = None
+    window_start: Annotated[str, PlainValidator(checks.moment)] | None = None
+    date_order: Annotated[str, checks.one_of(*DATE_ORDERS)] | None = None
+    time_format: Annotated[str, checks.one_of(*TIME_FORMATS)] | None = None
+    period: Annotated[float, checks.positive(hours)] | None = None
+    timezone: Annotated[str, PlainValidator(checks.zone)] | None = None
+    limits: LimitRule = LimitRule.model_construct()
+    dispatch: DispatchRule | None = None
+    curves: dict[str, Annotated[Points, PlainValidator(checks.curve)]] = {}
+
+    @property
+    def shares_balancing(self) -> bool:
+        return self.balancing not in (None, "slack")
 
     @property
     def time_options(self) -> TimeOptions:
@@ -237,6 +190,13 @@ class Options(Section):
 
 
 ENTRY_KEYS = ("injection", "line", "sweep")
+_TABLES: dict[str, type[Section]] = {
+    "limits": LimitRule,
+    "dispatch": DispatchRule,
+    "weather": WeatherKeys,
+    "conductors": OwnConductor,
+    "hidden": Hidden,
+}
 
 
 def _explain(section: type[Section], error: ValidationError, origin: Origin) -> InputError:
@@ -257,8 +217,6 @@ def _advice(section: type[Section], path: KeyPath) -> str:
     if path[-1] in Options.model_fields:
         return "It belongs at the top of the file, above the first [table]."
     if len(path) > 1:
-        annotation = section.model_fields[str(path[0])].annotation
-        inner = (annotation, *get_args(annotation))
-        section = next(s for s in (Limits, Dispatch, Hidden) if s in inner)
+        section = _TABLES[str(path[0])]
     more = {Options: ENTRY_KEYS, Injection: ("file",), Line: ("file",)}.get(section, ())
     return suggestion(str(path[-1]), (*section.model_fields, *more))

@@ -53,6 +53,11 @@ class Settings:
         if dispatch and dispatch.margin and dispatch.region != "deterministic":
             problem = 'a margin is for region = "deterministic" only.'
             raise options.error(problem, "dispatch", "margin")
+        if dispatch and dispatch.secure and not options.outages:
+            problem = 'secure needs outages = "all", or a list of them, at the top of the file.'
+            raise options.error(problem, "dispatch", "secure")
+        if options.weather and not any(line.conductor for line in self.lines):
+            raise options.error("weather has no effect: no [[line]] has a conductor.", "weather")
         try:
             check_correlation(options.correlation, len(self.injections))
         except InputError as error:

@@ -3,17 +3,22 @@
 import re
 from collections import defaultdict
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
 from fwsolve.arrays import Floats, Ints
 from fwsolve.errors import InputError
 from fwsolve.grid import Grid
+from fwsolve.grid.conductors import ThermalRating
 from fwsolve.study.file.schema import Line
 from fwsolve.study.file.settings import Settings
+from fwsolve.study.model.conductors import base_kv, conductor_rating
 from fwsolve.study.model.sites import blamed_on
+from fwsolve.table import first_few
 
 _NO_FLOW = 1e-9  # of the largest flow
+_IDENTIFYING_KEYS = ("from_bus", "to_bus", "circuit", "branch")
 _LABEL = re.compile(r"([0-9]{1,16})\s*[-–]\s*([0-9]{1,16})(?:\s*#\s*([0-9]{1,6}))?")
 
 
@@ -77,51 +82,69 @@ class BranchSettings:
     no_base_flow: Ints
     tau: Floats
     theta0: Floats  # NaN where it was not measured
+    ratings: dict[int, ThermalRating]  # of the branches that have a conductor
     notes: tuple[str, ...]
 
 
 def branch_settings(settings: Settings, case: Grid) -> BranchSettings:
     """Apply [limits] to the case as it was read, and then each [[line]] entry."""
-    count = len(case.flows)
-    own = {key: np.full(count, np.nan) for key in ("limit", "tau", "initial_temperature")}
-    notes = _fill_from_lines(own, settings.lines, case) if settings.lines else ()
-    limits = settings.options.limits
-    by_flow = limits.basis == "base_flow"
+    options = settings.options
+    by_flow = options.limits.basis == "base_flow"
     basis = np.abs(case.flows) if by_flow else case.ratings
-    absent = basis <= (_NO_FLOW * basis.max(initial=0) if by_flow else 0)
-    unlisted = np.isnan(own["limit"])
-    mw = np.where(unlisted, np.where(absent, 0, limits.factor * basis), own["limit"])
+    has_no_basis = basis <= (_NO_FLOW * basis.max(initial=0) if by_flow else 0)
+    limits = np.where(has_no_basis, 0, options.limits.factor * basis)
+    tau, theta0 = np.full(len(limits), options.tau), np.full(len(limits), np.nan)
+    ratings = {}
+
+    entries, notes = _entries_by_branch(settings.lines, case)
+    for branch, sources in entries.items():
+        values = {key: getattr(line, key) for key, line in sources.items()}
+        if rating := conductor_rating(sources, options, base_kv(case, branch)):
+            ratings[branch] = rating
+            values = {"limit": rating.limit, "tau": rating.tau} | values
+            if "initial_celsius" in values:
+                values["initial_temperature"] = rating.theta(values["initial_celsius"])
+        if "limit" in values:
+            limits[branch], has_no_basis[branch] = values["limit"], False
+        tau[branch] = values.get("tau", options.tau)
+        theta0[branch] = values.get("initial_temperature", np.nan)
     return BranchSettings(
-        limits=np.where(mw > 0, mw, np.inf),
-        no_base_flow=np.flatnonzero(absent & unlisted & by_flow),
-        tau=np.where(np.isnan(own["tau"]), settings.options.tau, own["tau"]),
-        theta0=own["initial_temperature"],
+        limits=np.where(limits > 0, limits, np.inf),
+        no_base_flow=np.flatnonzero(has_no_basis & by_flow),
+        tau=tau,
+        theta0=theta0,
+        ratings=ratings,
         notes=notes,
     )
 
 
-def _fill_from_lines(
-    own: dict[str, Floats], lines: tuple[Line, ...], case: Grid
-) -> tuple[str, ...]:
+def _entries_by_branch(
+    lines: tuple[Line, ...], case: Grid
+) -> tuple[dict[int, dict[str, Line]], tuple[str, ...]]:
+    """For each branch, the entry that gives each of its keys. Also notes for the results."""
+    if not lines:
+        return {}, ()
     index = BranchIndex(case)
-    given: dict[tuple[int, str], Line] = {}
+    entries: defaultdict[int, dict[str, Line]] = defaultdict(dict)
     shared_limits = []
     for line in lines:
         with blamed_on(line):
             branches = index.select(line)
         if len(branches) > 1 and line.limit:
             shared_limits.append(f"{line.from_bus}-{line.to_bus}")
-        for key in (key for key in own if getattr(line, key) is not None):
-            for branch in branches:
-                if (first := given.setdefault((branch, key), line)) is not line:
-                    hint = " Tell parallel lines apart with circuit." * ("#" in index.label(branch))
-                    problem = f"{index.label(branch)} already has its {key} from {first.place()}."
-                    raise line.error(problem + hint)
-            own[key][branches] = getattr(line, key)
+        for key, branch in product(line.given(), branches):
+            if key in _IDENTIFYING_KEYS:
+                continue
+            if (first := entries[branch].setdefault(key, line)) is not line:
+                label = index.label(branch)
+                hint = " Tell parallel lines apart with circuit." if "#" in label else ""
+                raise line.error(f"{label} already has its {key} from {first.place()}.{hint}")
     if not shared_limits:
-        return ()
-    listed = ", ".join(shared_limits[:5]) + ", ..." * (len(shared_limits) > 5)
-    return (f"The limit given for {listed} applies to each parallel circuit, not to their sum.",)
+        return entries, ()
+    which = first_few(shared_limits)
+    return entries, (
+        f"The limit given for {which} applies to each parallel circuit, not to their sum.",
+    )
 
 
 def left_out(branches: BranchSettings, grid: Grid) -> dict[str, Ints]:

@@ -1,4 +1,4 @@
-"""The farms as an SDE, and the monitored branches as lines. Importing this imports JAX."""
+"""The farms as an SDE. Importing this imports JAX."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -9,18 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwsolve.arrays import Floats, Ints
-from fwsolve.grid import Grid
-from fwsolve.overload.lines import Lines
+from fwsolve.arrays import Floats
 from fwsolve.sde import models
 from fwsolve.sde.equation import SDE
 from fwsolve.study.file.equations import Equation
 from fwsolve.study.file.noise import correlation_matrix, noise_factor
 from fwsolve.study.file.settings import Settings
-from fwsolve.study.model.branches import BranchSettings
 from fwsolve.study.model.farms import Farm, state_order
-
-_ROWS_AT_ONCE = 4096
 
 Coefficient = Callable[[Any, Any, Any], Any]
 
@@ -109,35 +104,3 @@ def _coefficients(groups: tuple[_Group, ...]) -> tuple[Coefficient, Coefficient]
 def _take(array: Any, indices: tuple[int, ...]) -> Any:
     first, end = indices[0], indices[0] + len(indices)
     return array[first:end] if indices == tuple(range(first, end)) else array[np.array(indices)]
-
-
-def build_lines(
-    grid: Grid,
-    buses: list[int],
-    farms: tuple[Farm, ...],
-    settings: BranchSettings,
-    branches: Ints,
-    labels: tuple[str, ...],
-) -> Lines:
-    limits = settings.limits[branches]
-    sensitivity = grid.sensitivities(buses)
-    # Rows only move up, so the matrix, which can be hundreds of MB, is compacted in place.
-    for first in range(0, len(branches), _ROWS_AT_ONCE):
-        block = sensitivity[branches[first : first + _ROWS_AT_ONCE]]
-        sensitivity[first : first + len(block)] = block
-    sensitivity = sensitivity[: len(branches)]
-    sensitivity /= limits[:, None]
-
-    offsets = np.array([farm.starts["x"] - farm.values["mean"] for farm in farms])
-    flow = grid.flows[branches] / limits + sensitivity @ offsets
-    if hidden := len(state_order(farms)) - len(farms):
-        sensitivity = np.pad(sensitivity, ((0, 0), (0, hidden)))
-    measured = settings.theta0[branches]
-    theta0 = None if np.isnan(measured).all() else np.where(np.isnan(measured), flow**2, measured)
-    return Lines(
-        sensitivity=sensitivity,
-        flow=flow,
-        tau=settings.tau[branches],
-        theta0=theta0,
-        labels=list(labels),
-    )._measuring(measured)

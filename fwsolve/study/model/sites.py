@@ -99,12 +99,22 @@ def blamed_on(section: Section, *path: str) -> Iterator[None]:
 def _check_buses(settings: Settings, case: Grid) -> None:
     """Let the grid explain a bad bus, without paying for the sensitivities of the good ones."""
     network = network_of(case)
+    options = settings.options
     uses: list[tuple[int, Section, str]] = [(i.bus, i, "bus") for i in settings.injections]
-    uses += [(bus, settings.options, "controls") for bus in settings.options.controls or ()]
+    uses += [(bus, options, "controls") for bus in options.controls or ()]
     rows = network.case.rows(np.array([bus for bus, *_ in uses], dtype=float))
     nodes = network.case.node[rows]
-    for index in np.flatnonzero((rows < 0) | ~network.live[nodes] | np.isin(nodes, network.slacks)):
+    is_absent = (rows < 0) | ~network.live[nodes]
+    for index in np.flatnonzero(is_absent | np.isin(nodes, network.slacks)):
         bus, section, key = uses[index]
+        if key == "bus" and not is_absent[index]:
+            if options.shares_balancing:
+                continue
+            raise section.error(
+                f"Bus {bus} is a slack of {case.name}: it takes up its own injection, so no flow "
+                'would change. Choose another bus, or add balancing = "capacity" at the top.',
+                key,
+            )
         with blamed_on(section, key):
             case.sensitivities([bus])
 
