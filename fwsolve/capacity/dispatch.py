@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+import fwsolve.grid.case as mp
 from fwsolve.arrays import Floats, Ints
 from fwsolve.capacity.dispatch_costs import Costs, read_costs
 from fwsolve.capacity.dispatch_program import Program
 from fwsolve.capacity.outage_limits import NO_OUTAGE_LIMITS, OutageLimits, broken_limits
 from fwsolve.errors import InputError, SolveError
 from fwsolve.grid import Grid
-from fwsolve.grid import case as mp
 from fwsolve.grid.grid import network_of
 from fwsolve.grid.network import Network
 
@@ -71,6 +71,7 @@ def solve_dispatch(
     network = network_of(grid)
     lower = np.where(grid.in_service, _limits("lower", lower, len(grid.flows)), -np.inf)
     upper = np.where(grid.in_service, _limits("upper", upper, len(grid.flows)), np.inf)
+    network.require_determined(np.flatnonzero(np.isfinite(lower) | np.isfinite(upper)))
     problem = _Problem(network, lower, upper, after_outage)
     costs = read_costs(network.case, problem.generators)
     program = problem.optimise(costs)
@@ -117,7 +118,7 @@ def _limits(name: str, value: ArrayLike, count: int) -> Floats:
 def _angle_limits(network: Network) -> tuple[Floats, Floats]:
     """Return the flows at the limits on angle differences, where 0 and 0 means no limit."""
     least, most = network.case.branch[:, [mp.ANGMIN, mp.ANGMAX]].T
-    limited = network.closed & ((least != 0) | (most != 0))
+    limited = (network.susceptance != 0) & ((least != 0) | (most != 0))  # not open, nor a tie
     least = np.where(limited & (least > -360), least, -np.inf)
     most = np.where(limited & (most < 360), most, np.inf)
     susceptance = np.where(limited, network.susceptance, 1)
@@ -270,9 +271,7 @@ class _Problem:
 
     def _gradient(self, branches: Ints, weights: Floats) -> Floats:
         """Return the change in a weighted sum of flows for each MW of each generator."""
-        pull = np.zeros(len(self.idle_flows))
-        pull[branches] = weights * self.network.susceptance[branches]
-        return self.solve(self.network.outflow(pull))[self.sites]
+        return self.network.gradient(branches, weights, self.solve)[self.sites]
 
     def _add_balance(self, program: Program) -> None:
         """Require that each slack has nothing left to take up."""

@@ -3,6 +3,7 @@
 import argparse
 import math
 import os
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -93,7 +94,11 @@ def open_study(options: argparse.Namespace) -> "Study":
         if path and path != STANDARD_OUTPUT:
             check_target(path, options)
     compile_cache.use(_cache_folder())
-    study = load_study(options.study)
+    with warnings.catch_warnings(record=True) as caught:
+        study = load_study(options.study)
+    for warning in caught:
+        if str(warning.message) not in study.notes:  # those come with the results
+            warnings.warn(warning.message, stacklevel=2)
     if options.outages:
         names = [name.strip() for text in options.outages for name in text.split(",") if name]
         branches = [int(name) if name.isdecimal() else name for name in names]

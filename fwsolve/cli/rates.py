@@ -169,9 +169,9 @@ def _verdict(study: "Study", found: "Exposure") -> str:
         return f"{lead}Every rate is {bound}. A higher --cutoff finds the worst line."
     lead += f"The worst line is {pairs.describe(worst)}"
     if exact.status[worst] == Status.CERTAIN:
-        hours = exact.time[worst]
+        hours = found.lasts[worst]
         return lead + (
-            f": it lasts {_duration(hours)}." if hours else ": it starts at or past its limit."
+            f": it lasts {_duration(hours)}." if hours > 0 else ": it starts at or past its limit."
         )
     rate = rate_text(exact.rate[worst], exact.error[worst], exact.status[worst], 4)
     return f"{lead}, with the rate {rate} against a target of {study.target_rate:.4g}."

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from fwsolve.cli.options import (
     STANDARD_OUTPUT,
+    add_outages,
     add_study_options,
     check_target,
     open_study,
@@ -24,6 +25,7 @@ _MOST_REASONS = 5
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_study_options(parser)
+    add_outages(parser)
     parser.add_argument(
         "--vary",
         action="append",

@@ -56,7 +56,10 @@ class Exposure:
         """
         exact, lines = self.rates["temperature"], self.pairs.lines
         steady = time_to_overload(lines.flow, lines._start, lines.tau)
-        later = np.where((steady > self.study.horizon) & np.isfinite(steady), steady, np.nan)
+        steady[np.isinf(steady)] = np.nan
+        if window_of(self.study.sde, self.study.horizon).steady:
+            return np.where(exact.time == 0, 0.0, steady)  # at its limit, up to rounding
+        later = np.where(steady > self.study.horizon, steady, np.nan)
         return np.where(exact.status == Status.CERTAIN, exact.time, later)
 
     @cached_property

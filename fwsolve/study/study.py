@@ -13,6 +13,7 @@ from fwsolve.arrays import Floats, Ints, positive
 from fwsolve.errors import InputError
 from fwsolve.grid import Grid
 from fwsolve.grid.conductors import ThermalRating
+from fwsolve.grid.grid import network_of
 from fwsolve.reading.origin import Origin
 from fwsolve.study.file.schema import Options
 from fwsolve.study.file.settings import Settings
@@ -74,6 +75,8 @@ class Study:
     def __post_init__(self) -> None:
         # So that a mistake shows now, and not on first use.
         _ = self._farms, self._outages, self.shares
+        with blamed_on(self._settings.options, "case"):
+            network_of(self.grid).require_determined(self.branches)
         if not len(self.branches):
             raise self._settings.options.error(
                 f"no branch of {self.grid.name} in service has a limit (a rating of 0 means "
@@ -223,7 +226,7 @@ class Study:
         """The monitored lines, with their flows at the start of `sde`."""
         from fwsolve.study.model.lines import build_lines
 
-        states = len(self.state_names)
+        states = len(state_order(self._farms))
         return build_lines(*self._start(), self._all_branches, self.branches, self.labels, states)
 
     def pairs(self, cutoff: float = math.inf, *, kind: str = "temperature") -> "Pairs":
@@ -319,8 +322,9 @@ class Study:
         from fwsolve.study.model.pairs import PairBuilder
 
         def start() -> tuple[Floats, Floats]:
-            flows, sensitivity = self._start()
-            return flows, with_hidden_states(sensitivity, len(self.state_names))
+            # Nothing follows from the loss of a tie in a loop of ties, whose flow is NaN.
+            flows, sensitivity = map(np.nan_to_num, self._start())
+            return flows, with_hidden_states(sensitivity, len(state_order(self._farms)))
 
         return PairBuilder(self.grid, self._all_branches, self.branches, self.lines, start)
 

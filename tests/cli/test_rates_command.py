@@ -2,6 +2,7 @@ import csv
 import io
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -125,3 +126,20 @@ def test_numbers_for_people():
     assert probability_text(-400 * 2.302585092994046 + 1) == "2.72e-400"
     assert rate_text(129.99, float("inf"), "above") == "above 129"
     assert rate_text(1.5, 0.02, "inaccurate") == "1.5 ± 0.02 (not converged)"
+
+
+@pytest.mark.parametrize("command", ["rates", "limits", "region", "opf", "taylor"])
+def test_a_command_fits_a_screen_and_ends_with_its_verdict_and_a_line(capsys, command):
+    controls = ["--controls", "6", "9", "--partition", "none"] if command == "region" else []
+    assert main([command, "ieee118", *controls]) == 0
+    printed = capsys.readouterr().out
+    verdict = printed[printed.index("\nVerdict: ") + 1 :]
+    assert len(printed.splitlines()) < 50 and len(verdict.splitlines()) <= 2
+    assert re.search(r" \d+-\d+", verdict)
+
+
+def test_the_rows_that_are_not_shown_are_counted(capsys):
+    assert main(["rates", "ieee14"]) == 0
+    assert "Not shown: 9 safe. --all shows them." in capsys.readouterr().out
+    assert main(["rates", "ieee14", "--all"]) == 0
+    assert len(re.findall(r"(?m)^\d+-\d+ ", capsys.readouterr().out)) == 19

@@ -1,6 +1,7 @@
 """Shared balancing, conductors and notes in a study."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from pypower.api import case14, ext2int, makePTDF
 import fwsolve as fw
 from fwsolve.cli import main
 from fwsolve.grid.conductors import Conductor, Weather, rate_line
+from fwsolve.grid.formats.locate import locate_case
 
 AT_SLACK = """
 [[injection]]
@@ -91,3 +93,27 @@ def test_mistakes(load, body, top, message):
 
 def test_keys_that_are_left_out_keep_the_released_fingerprint():
     assert fw.load_study("ieee118").fingerprint.startswith("40286b6f235904ec")
+
+
+def changed_case(name, statements):
+    return {"mine.m": locate_case(name, Path()).read_text() + statements}
+
+
+def test_what_the_reader_left_out_is_in_the_results_once(write, capsys):
+    files = changed_case("case14", "mpc.dcline = [4 9 1 10 10 0 0 1 1 0 20 0 0 0 0 0 0];")
+    assert main(["limits", str(write(case='"mine.m"', files=files)), "--json"]) == 0
+    printed = capsys.readouterr()
+    assert "10 MW" in json.loads(printed.out)["notes"][0] and "10 MW" not in printed.err
+
+
+def test_the_opf_can_be_bound_by_a_tie_but_not_by_one_in_a_loop(load):
+    def cheapest(statements):
+        files = changed_case("case14", statements)
+        body = "FARM[[line]]\nbranch = 7\nlimit = 60"
+        return load(body, case='"mine.m"', files=files, limits="", dispatch="{region='current'}")
+
+    tied, near = (cheapest(f"mpc.branch(7, 4) = {x};").grid for x in (0, 1e-5))
+    assert 50 < abs(tied.flows[6]) < 60
+    assert_allclose(tied.generators.output, near.generators.output, atol=0.05)
+    with pytest.raises(fw.InputError, match="undetermined"):
+        cheapest("mpc.branch(7, 4) = 0; mpc.branch(21, :) = mpc.branch(7, :);")

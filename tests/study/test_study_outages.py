@@ -15,18 +15,15 @@ from fwsolve.study.exposure import exposure
 
 FARMS = """
 [[injection]]
-bus = [5, 7]
+bus = [5, 8]
 kind = "fluctuation"
 model = "ou"
 gamma = 1
-std = [6, 9]
+std = [3, 4]
 """
-RING = {"case": '"case9"', "outages": '"all"', "horizon": 0.25, "probability": 1e-3}
+RING = {"case": '"case9"', "outages": '"all"', "horizon": 0.25, "tau": 0.1, "probability": 1e-3}
 RING_BRANCHES = [1, 2, 4, 5, 7, 8]
-TIGHT = "".join(
-    f"[[line]]\nbranch = {row}\nlimit = {mw}\n"
-    for row, mw in {3: 105, 5: 105, 6: 130, 8: 135}.items()
-)
+TIGHT = "[[line]]\nfrom_bus = 7\nto_bus = 8\nlimit = 125\n"
 
 
 @pytest.fixture
@@ -57,13 +54,14 @@ def test_each_pair_is_the_line_of_a_new_power_flow_started_as_warm_as_before(loa
 @pytest.mark.parametrize("kind", ["temperature", "current"])
 def test_the_screen_leaves_out_only_pairs_above_the_cutoff(load, kind):
     study = load("FARM", outages='"all"', case='"case30"', limits="")
-    every, kept = study.pairs(), study.pairs(30, kind=kind)
+    every, kept = study.pairs(), study.pairs(3000, kind=kind)
     volatility = 2 / math.sqrt(-math.expm1(-2) / 2)
     rates = getattr(fw.ou_rates(every.lines, gamma=1, volatility=volatility, horizon=1), kind)
     is_kept = np.isin(every.labels, kept.labels)
-    assert kept.screened > 500 and kept.unaffected > 0 and (rates[is_kept] < 30).sum() > 5
+    assert kept.screened > 500 and kept.unaffected > 0 and (rates[is_kept] < 3000).sum() > 5
     assert len(kept) + kept.screened + kept.unaffected == len(every)
-    assert rates[~is_kept & (every.factors != 0)].min() >= 30
+    # There is no closed form for a line that the outage relieves.
+    assert np.nanmin(rates[~is_kept & (every.factors != 0)]) >= 3000
 
 
 def test_rates_ranks_pairs_and_says_how_long_a_line_lasts(run):
@@ -94,30 +92,31 @@ def cheapest_by_slsqp(study, kind):
     shift = np.vstack([grid.sensitivities([2, 3]) for grid in grids])
     idle = np.concatenate([grid.with_dispatch([0, 0, 0]).flows for grid in grids])
     limits = np.tile(study.limits, len(grids))
-    sensitivity = np.vstack([grid.sensitivities([5, 7]) for grid in grids]) / limits[:, None]
-    volatility = np.array([6, 9]) / math.sqrt(-math.expm1(-0.5) / 2)
+    sensitivity = np.vstack([grid.sensitivities([5, 8]) for grid in grids]) / limits[:, None]
+    volatility = np.array([3, 4]) / math.sqrt(-math.expm1(-0.5) / 2)
     moves = np.abs(sensitivity).sum(axis=1) > 1e-12
 
     def room(output):
         flow = (idle + shift @ output) / limits
         if kind == "deterministic":
             return 1 - np.abs(flow)
-        lines = fw.Lines(sensitivity, flow, 0.5, np.tile(flow[:9] ** 2, len(grids)))
+        lines = fw.Lines(sensitivity, flow, 0.1, np.tile(flow[:9] ** 2, len(grids)))
         rates = fw.ou_rates(lines, gamma=1, volatility=volatility, horizon=0.25)
-        return np.sqrt(getattr(rates, kind)[moves] / study.target_rate) - 1
+        rate = np.where(np.isnan(getattr(rates, kind)), rates.lower_bound, getattr(rates, kind))
+        return np.sqrt(rate[moves] / study.target_rate) - 1
 
     def cost(output):
         everyone = np.r_[315 - output.sum(), output]
         return sum(map(np.polyval, study.grid.generators.costs[:, 4:], everyone)) / 1000
 
     constraint = {"type": "ineq", "fun": room}
-    best = minimize(cost, [90, 80], constraints=constraint, method="SLSQP", tol=1e-13)
+    best = minimize(cost, [100, 90], constraints=constraint, method="SLSQP", tol=1e-13)
     assert room(best.x).min() > -1e-7
     return 1000 * best.fun
 
 
 def test_the_secure_opf_is_the_cheapest_dispatch_that_is_safe_after_every_outage(load):
-    study = load(FARMS + TIGHT, limits="limits.factor = 0.9\n", **RING)
+    study = load(FARMS + TIGHT, limits="", **RING)
     found = fw.optimal_dispatch(study)
     for kind in ("deterministic", "current", "lower_bound", "temperature"):
         assert found[kind].cost == pytest.approx(cheapest_by_slsqp(study, kind), rel=1e-6), kind

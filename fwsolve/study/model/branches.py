@@ -90,7 +90,7 @@ def branch_settings(settings: Settings, case: Grid) -> BranchSettings:
     """Apply [limits] to the case as it was read, and then each [[line]] entry."""
     options = settings.options
     by_flow = options.limits.basis == "base_flow"
-    basis = np.abs(case.flows) if by_flow else case.ratings
+    basis = np.abs(np.nan_to_num(case.flows)) if by_flow else case.ratings
     has_no_basis = basis <= (_NO_FLOW * basis.max(initial=0) if by_flow else 0)
     limits = np.where(has_no_basis, 0, options.limits.factor * basis)
     tau, theta0 = np.full(len(limits), options.tau), np.full(len(limits), np.nan)
