@@ -54,7 +54,7 @@ def add_study_options(parser: argparse.ArgumentParser, *, plot: str | None = Non
     parser.add_argument(
         "study",
         metavar="STUDY",
-        help="a TOML file, or an example: ieee14, ieee14-wind, ieee118, ieee118-wind",
+        help="a TOML file, or an example: ieee14, ieee14-wind, ieee118, ieee118-wind, rts-wind",
     )
     parser.add_argument("--json", action="store_true", help="print JSON and nothing else")
     parser.add_argument(

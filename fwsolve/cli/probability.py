@@ -204,7 +204,7 @@ def _show(
     method = f"{options.method} sampling"
     if options.method == "sharp":
         method = "the sharp estimate, whose error is of the order of ε over the rate"
-    statuses = Counter(one.status for one in found.lines if not options.all)
+    statuses = Counter(str(one.status) for one in found.lines if not options.all)
     say(
         "",
         f"{options.kind.capitalize()} overload at any time within the horizon, by {method}.",

@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fwsolve.arrays import Bools, Floats, Ints
+from fwsolve.arrays import Bools, Floats
 
 MINUTE, HOUR, DAY = 60, 3600, 86400  # seconds
 
@@ -82,8 +83,9 @@ def is_stamp(text: str) -> bool:
 def split_stamps(texts: Sequence[str]) -> Stamps:
     """The fields of dates, clock times, or dates with clock times."""
     count = len(texts)
-    numbers = [np.full(count, np.nan) for _ in range(5)]
-    stamps = Stamps(*numbers, *(np.zeros(count, bool) for _ in range(3)))  # type: ignore[call-arg]
+    year, month, day, clock, offset = np.full((5, count), np.nan)
+    open_order, dotted, open_year = np.zeros((3, count), bool)
+    stamps = Stamps(year, month, day, clock, offset, open_order, dotted, open_year)
     layouts: dict[str, list[int]] = {}
     for row, layout in enumerate("\n".join(texts).translate(_TO_LAYOUT).split("\n")):
         layouts.setdefault(layout, []).append(row)
@@ -107,7 +109,7 @@ def _match(layout: str) -> re.Match[str] | None:
     return None
 
 
-def _read_fields(match: re.Match[str], characters: Ints) -> dict[str, Floats]:
+def _read_fields(match: re.Match[str], characters: NDArray[np.uint8]) -> dict[str, Floats]:
     """The fields of cells that share a layout, from their characters (cells, length)."""
     words = {name: text for name, text in match.groupdict().items() if text is not None}
 

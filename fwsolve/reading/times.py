@@ -143,6 +143,7 @@ class _TimeReader:
         return {"year_first": midnights(with_century(year), month, day)}, None
 
     def _dated(self, dates: dict[str, Floats], stamps: Stamps | None) -> Times:
+        offsets: Floats | None
         has_own_clock = stamps is not None and bool((stamps.clock > 0).any())
         if stamps is not None and (has_own_clock or not self._has_time_of_day()):
             clock, offsets = stamps.clock, stamps.offset

@@ -16,7 +16,7 @@ from fwsolve.study.model.sites import blamed_on, find_sites
 from fwsolve.study.study import Source, Study, build_study
 from fwsolve.study.values import changed, extremes, read_axes
 
-EXAMPLES = ("ieee14", "ieee14-wind", "ieee118", "ieee118-wind")
+EXAMPLES = ("ieee14", "ieee14-wind", "ieee118", "ieee118-wind", "rts-wind")
 
 _BUNDLED = Path(__file__).parent / "examples"
 

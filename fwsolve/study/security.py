@@ -131,7 +131,7 @@ class Security:
 
         def leaves_room(flow: Floats) -> Bools:
             ends = find_ends(_started_at(lines, flow), self.kind, self.rate)
-            return np.isfinite(ends.flow).all(axis=1)
+            return np.isfinite(ends.flow.sum(axis=1))
 
         low, high = np.zeros(len(lines)), np.abs(before)
         if not (possible := follows & leaves_room(low)).all():

@@ -21,8 +21,9 @@ from fwsolve.study.model.balancing import balancing_note, balancing_shares, sens
 from fwsolve.study.model.branches import BranchIndex, BranchSettings, branch_settings, left_out
 from fwsolve.study.model.farms import Farm, build_farms, noise_follows_dispatch, state_order
 from fwsolve.study.model.outages import Outages, find_outages
-from fwsolve.study.model.sites import Site, blamed_on, find_sites, with_means
+from fwsolve.study.model.sites import Site, blamed_on, find_sites, started_generators, with_means
 from fwsolve.study.values import Axis, changed
+from fwsolve.table import first_few
 
 if TYPE_CHECKING:
     from fwsolve.overload.lines import Lines
@@ -198,8 +199,10 @@ class Study:
         notes = self._source.case.notes + counts + self._all_branches.notes + self._outages.notes
         if self.shares is not None:
             notes += (balancing_note(self._settings.options, self.shares),)
-        if self._settings.forecast:
-            notes += self._settings.forecast.notes
+        if started := started_generators(self._sites, self._source.case):
+            rows = first_few([str(index + 1) for index in started])
+            notes += (f"Generators put in service as farms, by their rows in the case: {rows}.",)
+        notes += self._settings.notes
         has_own_tau = any(ln.tau is not None or ln.conductor for ln in self._settings.lines)
         if "tau" in self._source.axes and has_own_tau:
             notes += ("The sweep over tau leaves alone the lines that have their own.",)

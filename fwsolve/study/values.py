@@ -11,7 +11,7 @@ from fwsolve.errors import InputError
 from fwsolve.grid import Grid
 from fwsolve.reading.origin import KeyPath, Origin, suggestion
 from fwsolve.reading.quantities import whole
-from fwsolve.study.file.equations import NUMERIC_KEYS
+from fwsolve.study.file.equations import NUMERIC_KEYS, VOLATILITY_PARAMETERS
 from fwsolve.study.file.expression import Expression
 from fwsolve.study.file.schema import Injection, Options
 from fwsolve.study.file.settings import Settings
@@ -67,7 +67,7 @@ def _targets(settings: Settings, key: str, source: Origin) -> tuple[str, list[in
     injections = settings.injections
     table, _, rest = str(key).partition(".")
     who, _, name = rest.rpartition(".")
-    names = dict.fromkeys((*NUMERIC_KEYS, *(name for i in injections for name in i.parameters)))
+    names = dict.fromkeys((*NUMERIC_KEYS, *(name for i in injections for name in _parameters(i))))
     if table != "injection" or name not in names:
         valid = (*_OPTION_KEYS, *(f"injection.{who}{'.' * bool(who)}{name}" for name in names))
         raise source.error(f"{key!r:.80} cannot be varied. {suggestion(str(key), valid)}")
@@ -86,7 +86,13 @@ def _has(injection: Injection, name: str) -> bool:
         return True
     if name == "capacity" and injection.kind == "generator":
         return True
-    return name in ("mean", "start", *injection.parameters) or dict(injection).get(name) is not None
+    return name in ("mean", "start", *_parameters(injection), *injection.given())
+
+
+def _parameters(injection: Injection) -> tuple[str, ...]:
+    """Those that it gives, and those that its model has."""
+    own = VOLATILITY_PARAMETERS if injection.model == "random_volatility" else ()
+    return (*injection.parameters, *own)
 
 
 def read_axes(table: Any, settings: Settings, case: Grid) -> dict[str, tuple[Axis, Origin]]:

@@ -11,6 +11,7 @@ from fwsolve.reading.csv_file import Column, Table, column_key, read_table
 from fwsolve.reading.origin import KeyPath, Origin, suggestion
 from fwsolve.reading.quantities import FRACTION_UNITS, POWER_UNITS, TIME_UNITS, split_unit
 from fwsolve.reading.time_columns import is_row_number
+from fwsolve.study.file.equations import VOLATILITY_PARAMETERS
 from fwsolve.study.file.expression import NAME
 from fwsolve.study.file.schema import FIXED_UNITS, Injection, Line, Options
 
@@ -145,13 +146,17 @@ def _spread(entry: dict[str, Any], origin: Origin) -> Iterator[Row]:
         yield row, origin
 
 
-def _parameter_names(shared: Mapping[str, Any], table: Table) -> set[str]:
-    """The words in an entry's formulas, any of which a column may give a value to."""
-    texts = {str(shared.get(key, "")) for key in Injection.model_fields if key != "name"}
-    formulas = [i for i, c in enumerate(table.columns) if c.key in Injection.model_fields]
-    formulas = [i for i in formulas if table.columns[i].key not in ("name", "kind", "model")]
-    texts |= {cell for index in formulas for cell in table.cells[index]}
-    return {word for text in texts for word in re.findall(NAME, text)}
+def _parameter_names(shared: Mapping[str, object], table: Table) -> set[str]:
+    """The words in an entry's formulas or its model's, any of which a column may give a value."""
+    texts = {key: {str(shared.get(key, ""))} for key in Injection.model_fields}
+    for column, cells in zip(table.columns, table.cells, strict=True):
+        if column.key in texts:
+            texts[column.key].update(cells)
+    formulas = (texts[key] for key in texts.keys() - {"name", "kind", "model"})
+    names = {word for text in set().union(*formulas) for word in re.findall(NAME, text)}
+    if "random_volatility" in map(column_key, texts["model"]):
+        names.update(VOLATILITY_PARAMETERS)
+    return names
 
 
 def _identify(

@@ -1,10 +1,12 @@
 """An injection's drift and diffusion, and the rules that tie its keys together."""
 
+import math
 import re
 from collections.abc import Collection
 from typing import NamedTuple
 
 from fwsolve.reading.origin import KeyPath, suggestion
+from fwsolve.sde.wind_noise import MARGIN
 from fwsolve.study.file.expression import CONSTANTS, FUNCTIONS, NAME, Expression, parse_expression
 from fwsolve.study.file.schema import MAX_HIDDEN_STATES, Injection
 
@@ -16,6 +18,20 @@ _NAMED_DIFFUSION = {
     "jacobi": "volatility * sqrt(max(x * (capacity - x), 0))",
     "cir": "volatility * sqrt(max(x, 0))",
 }
+BOUNDED_MODELS = ("jacobi", "random_volatility")  # between 0 and the capacity
+
+# The equations of `fw.random_volatility`, whose further constants are given as parameters.
+LOG_VOLATILITY = "log_volatility"
+VOLATILITY_DEFAULTS = {"mixing": 0.0, "leverage": 0.0, "max_volatility": math.inf, "v0": 0.0}
+VOLATILITY_PARAMETERS = ("kappa", "eta", *VOLATILITY_DEFAULTS)
+_PRECISION = f"(exp(-2 * {LOG_VOLATILITY}) / volatility^2 + least_precision)"  # 1/s²
+_ROOM = f"max((x + {MARGIN} * capacity) * ({1 + MARGIN} * capacity - x), 0)"
+_RANDOM_VOLATILITY = {
+    "x": (f"(gamma + mixing / {_PRECISION}) * (mean - x)", f"sqrt({_ROOM}) / sqrt({_PRECISION})"),
+    LOG_VOLATILITY: (f"-kappa * {LOG_VOLATILITY}", "eta"),
+}
+
+_KEYS_OF_A_FITTED_FARM = ("name", "bus", "kind", "generator")
 _RESERVED = {"x", "t", *CONSTANTS, *Injection.model_fields}
 
 
@@ -27,6 +43,9 @@ class Equation(NamedTuple):
 
 def equations(injection: Injection) -> tuple[Equation, ...]:
     """One for the output `x`, then one for each hidden state."""
+    if injection.model == "random_volatility":
+        pairs = _RANDOM_VOLATILITY.items()
+        return tuple(Equation(state, *map(parse_expression, texts)) for state, texts in pairs)
     if injection.model:
         texts = _NAMED_DRIFT, _NAMED_DIFFUSION[injection.model]
         return (Equation("x", *map(parse_expression, texts)),)
@@ -53,14 +72,26 @@ def check_injection(injection: Injection, curves: Collection[str], has_forecast:
         _check_named_model(injection)
     else:
         _check_own_model(injection)
-    if injection.generator is not None and injection.kind != "generator":
-        raise injection.error('the key generator needs kind = "generator".', "generator")
+    _check_generator(injection)
     if has_forecast and injection.mean is not None:
         raise injection.error("this injection has a forecast, which is its mean.", "mean")
     has_mean = injection.mean is not None or has_forecast or injection.kind == "generator"
-    if not has_mean and (injection.kind == "new" or injection.model in ("jacobi", "cir")):
+    if not has_mean and (injection.kind == "new" or injection.model in (*BOUNDED_MODELS, "cir")):
         raise injection.error("this injection needs a mean (MW) or a forecast.")
     _check_names(injection, curves)
+
+
+def check_fitted_injection(injection: Injection) -> None:
+    """A farm of a fit only says where it is."""
+    for key, value in injection.given().items():
+        if key not in _KEYS_OF_A_FITTED_FARM and value != {}:
+            raise injection.error(f"{key} cannot be given: the fit under [wind] sets it.", key)
+    _check_generator(injection)
+
+
+def _check_generator(injection: Injection) -> None:
+    if injection.generator is not None and injection.kind != "generator":
+        raise injection.error('the key generator needs kind = "generator".', "generator")
 
 
 def _check_named_model(injection: Injection) -> None:
@@ -69,17 +100,38 @@ def _check_named_model(injection: Injection) -> None:
             raise injection.error(f"{key} cannot be combined with model. Give one of them.", key)
     if injection.gamma is None:
         raise injection.error(f"the {injection.model} model needs gamma (per hour).")
+    if injection.model == "random_volatility":
+        _check_random_volatility(injection)
     if (injection.std is None) == (injection.volatility is None):
         raise injection.error("give exactly one of std (MW at the horizon) and volatility.", "std")
-    needs_capacity = injection.model == "jacobi" and injection.kind != "generator"
+    needs_capacity = injection.model in BOUNDED_MODELS and injection.kind != "generator"
     if needs_capacity and injection.capacity is None:
-        raise injection.error("the jacobi model needs capacity (MW).")
+        raise injection.error(f"the {injection.model} model needs capacity (MW).")
+
+
+def _check_random_volatility(injection: Injection) -> None:
+    given = injection.parameters
+    if injection.volatility is None or not given.keys() >= {"kappa", "eta"}:
+        raise injection.error(
+            "the random_volatility model needs volatility (not std), and parameters such as "
+            "{ kappa = 0.2, eta = 1 }."
+        )
+    ranges = {name: (given.get(name, 0) >= 0, "0 or more") for name in ("kappa", "eta", "mixing")}
+    ranges["leverage"] = abs(given.get("leverage", 0)) <= 1, "between -1 and 1"
+    ranges["max_volatility"] = given.get("max_volatility", 1) > 0, "above 0"
+    for name, (holds, wanted) in ranges.items():
+        if not holds:
+            raise injection.error(f"{name} must be {wanted}.", "parameters", name)
+    for name in sorted(given.keys() - {*VOLATILITY_PARAMETERS, *variables(injection)}):
+        advice = suggestion(name, VOLATILITY_PARAMETERS)
+        raise injection.error(f"unknown parameter {name!r:.60}. {advice}", "parameters", name)
 
 
 def _check_own_model(injection: Injection) -> None:
     if injection.drift is None or injection.diffusion is None:
         raise injection.error(
-            'an injection needs a model ("ou", "jacobi" or "cir"), or both drift and diffusion.'
+            'an injection needs a model ("ou", "jacobi", "cir" or "random_volatility"), or both '
+            "drift and diffusion, or a fit under [wind]."
         )
     if injection.std is not None:
         raise injection.error("std calibrates a named model, and cannot scale diffusion.", "std")

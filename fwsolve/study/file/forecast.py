@@ -27,6 +27,7 @@ class Forecast:
     means: Mapping[int, Floats]  # MW at those times, by the injection's position
     notes: tuple[str, ...] = ()
     ending: str = ""  # why the rest of a longer file could not be used
+    is_excerpt: bool = False  # it starts at a named moment, and may run far past the horizon
 
     def until(self, horizon: float) -> "Forecast":
         """The rows that the window needs, with a note if some seem to be missing."""
@@ -39,8 +40,11 @@ class Forecast:
         return replace(self, times=times, means=means, notes=notes)
 
 
-def read_forecast(study: Path, options: Options, names: Names) -> Forecast:
-    """The forecast that a study names, from the row at or before the start of its window."""
+def read_forecast(study: Path, options: Options, names: Names, now: str | None) -> Forecast:
+    """The forecast that a study names, from the row at or before the start of its window.
+
+    Without `window_start`, a forecast with dates starts at `now`, if that is known.
+    """
     assert options.forecast
     try:
         path = beside(study, options.forecast)
@@ -50,14 +54,18 @@ def read_forecast(study: Path, options: Options, names: Names) -> Forecast:
         columns, ignored = _columns(table, times, names)
     except InputError as error:
         raise options.error(error, "forecast") from None
+    moment = options.window_start or (now if times.kind == "date" else None)
     try:
-        start = 0.0 if options.window_start is None else times.locate(options.window_start)
+        start = 0.0 if moment is None else times.locate(moment)
     except InputError as error:
         first, last = (written(table, times.columns, row) for row in (0, -1))
-        problem = f"window_start {error} The forecast runs from {first} to {last}."
-        raise options.error(problem, "window_start") from None
+        what = "window_start" if options.window_start else "the time of the latest output"
+        problem = f"{what} {error} The forecast runs from {first} to {last}."
+        raise options.error(
+            problem, "window_start" if options.window_start else "forecast"
+        ) from None
     try:
-        forecast = _usable_rows(table, times, columns, start, options.window_start is None)
+        forecast = _usable_rows(table, times, columns, start, needs_all=moment is None)
     except InputError as error:
         raise options.error(error, "forecast") from None
 
@@ -65,7 +73,7 @@ def read_forecast(study: Path, options: Options, names: Names) -> Forecast:
     if ignored:
         listed = first_few(ignored)
         notes.append(f"Ignored in {path.name}, as no injection has that name: {listed}.")
-    return replace(forecast, notes=tuple(notes))
+    return replace(forecast, notes=tuple(notes), is_excerpt=moment is not None)
 
 
 def _columns(table: Table, times: Times, names: Names) -> tuple[dict[int, int], list[str]]:

@@ -1,6 +1,7 @@
 """Correlation between the injections' Brownian motions."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -38,20 +39,40 @@ def correlation_matrix(correlation: float | Points, count: int) -> Floats | None
     return matrix if np.count_nonzero(matrix) > count else None
 
 
-def noise_factor(matrix: Floats, states: Sequence[tuple[int, str]]) -> Floats:
-    """F of full column rank with F Fᵀ the correlation of `states`, each (injection, name).
+def noise_factor(
+    matrix: Floats | None,
+    volatility_matrix: Floats | None,
+    states: Sequence[tuple[int, str]],
+    leverages: Mapping[int, float],
+) -> Floats:
+    """F with F Fᵀ the correlation of `states`, each (injection, name). Outputs come first.
 
-    States of the same name are correlated as their injections are, and others not at all.
+    States of the same name are correlated as their injections are, by `matrix`, and others not at
+    all. But the injections in `leverages` have a random volatility, whose own noises are correlated
+    by `volatility_matrix`, and which shares a part of its output's noise.
     """
+    groups = defaultdict(list)
+    for row, (owner, name) in enumerate(states):
+        groups[name, owner in leverages and name != "x"].append(row)
     blocks = []
-    for name in dict.fromkeys(name for _, name in states):
-        rows = [row for row, state in enumerate(states) if state[1] == name]
+    for (_, is_volatility), rows in groups.items():
         owners = [states[row][0] for row in rows]
-        values, vectors = np.linalg.eigh(matrix[np.ix_(owners, owners)])
-        kept = values > _ROUNDING
-        root = vectors[:, kept] * np.sqrt(values[kept])
-        # The symmetric root keeps each noise as close as can be to one injection.
-        root = root @ vectors.T if kept.all() else root
+        whole = volatility_matrix if is_volatility else matrix
+        root = np.eye(len(rows)) if whole is None else _root(whole[np.ix_(owners, owners)])
         blocks.append(np.zeros((len(states), root.shape[1])))
         blocks[-1][rows] = root
-    return np.hstack(blocks)
+    factor = np.hstack(blocks)
+    for row, (owner, name) in enumerate(states):
+        if owner in leverages and name != "x":
+            rho = leverages[owner]
+            factor[row] = rho * factor[owner] + np.sqrt(1 - rho**2) * factor[row]
+    return factor
+
+
+def _root(correlation: Floats) -> Floats:
+    """A square root of full column rank."""
+    values, vectors = np.linalg.eigh(correlation)
+    kept = values > _ROUNDING
+    root = vectors[:, kept] * np.sqrt(values[kept])
+    # The symmetric root keeps each noise as close as can be to one injection.
+    return root @ vectors.T if kept.all() else root

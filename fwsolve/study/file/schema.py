@@ -84,6 +84,13 @@ class DispatchRule(Section):
     secure: Annotated[bool | None, PlainValidator(checks.switch)] = None
 
 
+class WindFiles(Section):
+    fit: Text
+    recent: Text
+    unit: Annotated[str, checks.one_of("mw", "kw", "gw")] | None = None
+    farm_column: Text | None = None
+
+
 class Hidden(Section):
     start: Amount
     drift: Formula
@@ -95,7 +102,7 @@ class Injection(Section):
     kind: Annotated[str, checks.one_of("generator", "fluctuation", "new")]
     name: Text | None = None
     generator: Whole | None = None
-    model: Annotated[str, checks.one_of("ou", "jacobi", "cir")] | None = None
+    model: Annotated[str, checks.one_of("ou", "jacobi", "cir", "random_volatility")] | None = None
     mean: Power | None = None
     capacity: Annotated[float, checks.positive(megawatts)] | None = None
     start: Power | None = None
@@ -169,6 +176,10 @@ class Options(Section):
     conductors: dict[str, OwnConductor] | None = None
     controls: Annotated[tuple[int, int], PlainValidator(checks.two_buses)] | None = None
     correlation: Annotated[float | Points, PlainValidator(checks.correlation)] = 0.0
+    volatility_correlation: Annotated[float | Points, PlainValidator(checks.correlation)] | None = (
+        None
+    )
+    wind: WindFiles | None = None
     forecast: Text | None = None
     decimal: Annotated[str, checks.one_of(".", ",")] | None = None
     window_start: Annotated[str, PlainValidator(checks.moment)] | None = None
@@ -195,6 +206,7 @@ _TABLES: dict[str, type[Section]] = {
     "dispatch": DispatchRule,
     "weather": WeatherKeys,
     "conductors": OwnConductor,
+    "wind": WindFiles,
     "hidden": Hidden,
 }
 
@@ -214,6 +226,8 @@ def _explain(section: type[Section], error: ValidationError, origin: Origin) -> 
 
 
 def _advice(section: type[Section], path: KeyPath) -> str:
+    if section is Injection and path[-1] in ("kappa", "eta", "mixing", "leverage"):
+        return f"Give it among the parameters, as in parameters = {{ {path[-1]} = 0.2 }}."
     if path[-1] in Options.model_fields:
         return "It belongs at the top of the file, above the first [table]."
     if len(path) > 1:

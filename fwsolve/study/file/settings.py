@@ -10,8 +10,9 @@ from typing import Any
 from fwsolve.errors import InputError
 from fwsolve.reading.origin import Origin
 from fwsolve.study.file.entries import EntryReader
-from fwsolve.study.file.equations import check_injection, variables
+from fwsolve.study.file.equations import check_fitted_injection, check_injection, variables
 from fwsolve.study.file.expression import FUNCTIONS, NAME, Expression
+from fwsolve.study.file.fitted import FittedWind, in_order_of_fit, read_fitted_wind
 from fwsolve.study.file.forecast import Forecast, read_forecast
 from fwsolve.study.file.names import Names
 from fwsolve.study.file.noise import check_correlation
@@ -19,7 +20,7 @@ from fwsolve.study.file.schema import ENTRY_KEYS, FORMAT, Injection, Line, Optio
 from fwsolve.study.file.toml_file import read_toml
 
 # Keys that say where or how the input is stored, and not what it is.
-_STORAGE_KEYS = {"format", "name", "case", "forecast", "decimal"}
+_STORAGE_KEYS = {"format", "name", "case", "forecast", "decimal", "wind"}
 _STORAGE_KEYS |= {"window_start", "date_order", "time_format", "period", "timezone"}
 
 
@@ -31,6 +32,7 @@ class Settings:
     injections: tuple[Injection, ...]
     lines: tuple[Line, ...]
     whole_forecast: Forecast | None  # to the end of its file
+    wind: FittedWind | None = None
 
     def __post_init__(self) -> None:
         options = self.options
@@ -38,11 +40,7 @@ class Settings:
             if name.lower() in FUNCTIONS or not re.fullmatch(NAME, name):
                 problem = f"{name!r:.60} is taken or is not a plain word. Choose another name."
                 raise options.error(problem, "curves", name)
-        for position, injection in enumerate(self.injections):
-            has_forecast = self.forecast is not None and position in self.forecast.means
-            check_injection(injection, options.curves, has_forecast)
-            if has_forecast and not injection.model and "mean" not in variables(injection):
-                raise injection.error("its forecast has no effect: no expression uses mean.")
+        self._check_injections()
         if self.forecast and self.forecast.times[-1] < options.horizon * (1 - 1e-9):
             raise options.error(
                 f"the horizon is {options.horizon:g} h, but the forecast ends at "
@@ -58,17 +56,45 @@ class Settings:
             raise options.error(problem, "dispatch", "secure")
         if options.weather and not any(line.conductor for line in self.lines):
             raise options.error("weather has no effect: no [[line]] has a conductor.", "weather")
-        try:
-            check_correlation(options.correlation, len(self.injections))
-        except InputError as error:
-            raise options.error(error, "correlation") from None
+        self._check_correlations()
+
+    def _check_injections(self) -> None:
+        if self.wind:
+            self.wind.check(self.options, self.forecast)
+            for injection in self.injections:
+                check_fitted_injection(injection)
+            return
+        for position, injection in enumerate(self.injections):
+            has_forecast = self.forecast is not None and position in self.forecast.means
+            check_injection(injection, self.options.curves, has_forecast)
+            if has_forecast and not injection.model and "mean" not in variables(injection):
+                raise injection.error("its forecast has no effect: no expression uses mean.")
+
+    def _check_correlations(self) -> None:
+        options = self.options
+        has_volatilities = any(i.model == "random_volatility" for i in self.injections)
+        if options.volatility_correlation is not None and not has_volatilities:
+            problem = 'volatility_correlation has no effect without model = "random_volatility".'
+            raise options.error(problem, "volatility_correlation")
+        for key in ("correlation", "volatility_correlation"):
+            try:
+                check_correlation(getattr(options, key) or 0.0, len(self.injections))
+            except InputError as error:
+                raise options.error(error, key) from None
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed or left out in reading the files."""
+        on_wind = self.wind.notes_for(self.options) if self.wind else ()
+        return on_wind + (self.forecast.notes if self.forecast else ())
 
     @cached_property
     def forecast(self) -> Forecast | None:
-        """Of a longer file in which `window_start` names a moment, only the part in the window."""
-        if self.whole_forecast is None or self.options.window_start is None:
+        """Of a longer file that starts at a named moment, only the part in the window."""
+        if self.whole_forecast is None or not self.whole_forecast.is_excerpt:
             return self.whole_forecast
-        return self.whole_forecast.until(self.options.horizon)
+        fitted_horizon = self.wind.fit.horizon if self.wind else 0
+        return self.whole_forecast.until(max(self.options.horizon, fitted_horizon))
 
     @cached_property
     def names(self) -> Names:
@@ -79,6 +105,8 @@ class Settings:
         options = {key: value for key, value in self.options if key not in _STORAGE_KEYS}
         forecast = self.whole_forecast and (self.whole_forecast.times, self.whole_forecast.means)
         content = _canonical((options, self.injections, self.lines, forecast))
+        if self.wind:
+            content.append(_canonical(self.wind.content()))
         return hashlib.sha256(repr(content).encode()).digest()
 
 
@@ -100,11 +128,18 @@ def read_settings(path: Path) -> tuple[Settings, Any]:
     options = Options.checked({k: v for k, v in content.items() if k not in ENTRY_KEYS}, origin)
     reader = EntryReader(path, content, lines, options)
     injections = reader.injections()
+    wind = read_fitted_wind(path, options) if options.wind else None
+    if wind:
+        injections = in_order_of_fit(injections, wind, options)
     names = Names(injections)
     if options.window_start and not options.forecast:
         raise options.error("window_start has no effect without a forecast.", "window_start")
-    forecast = read_forecast(path, options, names) if options.forecast else None
-    return Settings(options, injections, reader.lines(), forecast), content.get("sweep", {})
+    forecast = (
+        read_forecast(path, options, names, wind.now if wind else None)
+        if options.forecast
+        else None
+    )
+    return Settings(options, injections, reader.lines(), forecast, wind), content.get("sweep", {})
 
 
 def _check_format(content: dict[str, Any], origin: Origin) -> None:

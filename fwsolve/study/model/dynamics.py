@@ -16,8 +16,10 @@ from fwsolve.study.file.equations import Equation
 from fwsolve.study.file.noise import correlation_matrix, noise_factor
 from fwsolve.study.file.settings import Settings
 from fwsolve.study.model.farms import Farm, state_order
+from fwsolve.study.model.sites import blamed_on
 
-Coefficient = Callable[[Any, Any, Any], Any]
+_Args = dict[str, Any]  # a tree of arrays
+Coefficient = Callable[[jax.Array, jax.Array, _Args], jax.Array]
 
 
 class _Group(NamedTuple):
@@ -29,11 +31,15 @@ class _Group(NamedTuple):
 
 
 def build_sde(settings: Settings, farms: tuple[Farm, ...]) -> SDE:
+    if settings.wind:
+        with blamed_on(settings.options, "forecast"):
+            return settings.wind.sde(settings.forecast)
     states = state_order(farms)
     x0 = np.array([farms[owner].starts[name] for owner, name in states])
     correlation = correlation_matrix(settings.options.correlation, len(farms))
     model = farms[0].model
-    if model and all(f.model == model for f in farms) and correlation is settings.forecast is None:
+    is_plain = correlation is None and settings.forecast is None
+    if is_plain and model in ("ou", "jacobi", "cir") and all(f.model == model for f in farms):
         names = ["mean", "gamma", "volatility"] + ["capacity"] * (model == "jacobi")
         values = {name: np.array([farm.values[name] for farm in farms]) for name in names}
         return getattr(models, model)(**values, x0=x0)
@@ -50,14 +56,18 @@ def build_sde(settings: Settings, farms: tuple[Farm, ...]) -> SDE:
         )
         for (equations, has_forecast), owners in members.items()
     )
-    args: dict[str, Any] = {
+    args: _Args = {
         "groups": [_group_values([farms[i] for i in owners]) for owners in members.values()],
         "curves": {name: np.array(points) for name, points in settings.options.curves.items()},
     }
     if settings.forecast:
         args["times"] = settings.forecast.times
-    if correlation is not None:
-        args["factor"] = noise_factor(correlation, states)
+    of_volatilities = correlation_matrix(settings.options.volatility_correlation or 0.0, len(farms))
+    leverages = {
+        i: f.values["leverage"] for i, f in enumerate(farms) if f.model == "random_volatility"
+    }
+    if correlation is not None or of_volatilities is not None or any(leverages.values()):
+        args["factor"] = noise_factor(correlation, of_volatilities, states, leverages)
     return SDE(*_coefficients(groups), x0, args)
 
 
@@ -76,7 +86,7 @@ def _coefficients(groups: tuple[_Group, ...]) -> tuple[Coefficient, Coefficient]
     computed = [index for group in groups for indices in group.coordinates for index in indices]
     order = tuple(np.argsort(computed).tolist())
 
-    def evaluate(part: str, t: Any, x: Any, args: Any) -> Any:
+    def evaluate(part: str, t: jax.Array, x: jax.Array, args: _Args) -> jax.Array:
         pieces = []
         for group, values in zip(groups, args["groups"], strict=True):
             formulas = [getattr(equation, part) for equation in group.equations]
@@ -91,16 +101,16 @@ def _coefficients(groups: tuple[_Group, ...]) -> tuple[Coefficient, Coefficient]
             pieces += [jnp.broadcast_to(result, known["x"].shape) for result in results]
         return _take(jnp.concatenate(pieces), order)
 
-    def drift(t: Any, x: Any, args: Any) -> Any:
+    def drift(t: jax.Array, x: jax.Array, args: _Args) -> jax.Array:
         return evaluate("drift", t, x, args)
 
-    def diffusion(t: Any, x: Any, args: Any) -> Any:
+    def diffusion(t: jax.Array, x: jax.Array, args: _Args) -> jax.Array:
         sigma = evaluate("diffusion", t, x, args)
         return sigma[:, None] * args["factor"] if "factor" in args else sigma
 
     return drift, diffusion
 
 
-def _take(array: Any, indices: tuple[int, ...]) -> Any:
+def _take(array: jax.Array, indices: tuple[int, ...]) -> jax.Array:
     first, end = indices[0], indices[0] + len(indices)
     return array[first:end] if indices == tuple(range(first, end)) else array[np.array(indices)]

@@ -10,7 +10,14 @@ from fwsolve.arrays import Floats
 from fwsolve.errors import InputError
 from fwsolve.grid import Grid
 from fwsolve.sde.calibration import cir_volatility, jacobi_volatility, ou_volatility
-from fwsolve.study.file.equations import Equation, equations, variables
+from fwsolve.study.file.equations import (
+    BOUNDED_MODELS,
+    LOG_VOLATILITY,
+    VOLATILITY_DEFAULTS,
+    Equation,
+    equations,
+    variables,
+)
 from fwsolve.study.file.schema import Injection
 from fwsolve.study.file.settings import Settings
 from fwsolve.study.model.sites import Site, amount, constants
@@ -33,6 +40,8 @@ class Farm:
 
 
 def build_farms(settings: Settings, sites: tuple[Site, ...], grid: Grid) -> tuple[Farm, ...]:
+    if settings.wind:
+        return _fitted_farms(settings.wind.state, len(sites))
     injections = settings.injections
     forecasts = settings.forecast.means if settings.forecast else {}
     values = [
@@ -43,6 +52,15 @@ def build_farms(settings: Settings, sites: tuple[Site, ...], grid: Grid) -> tupl
         chosen = [i for i, v in enumerate(values) if "std" in v and injections[i].model == model]
         _calibrate(model, [injections[i] for i in chosen], [values[i] for i in chosen], settings)
     return tuple(_farm(injections[i], v, forecasts.get(i), settings) for i, v in enumerate(values))
+
+
+def _fitted_farms(state: Floats, count: int) -> tuple[Farm, ...]:
+    """Only their start: the equations are the fit's. The flows are those at the present output."""
+    farms = []
+    for own in state.reshape(-1, count).T.tolist():
+        starts = dict(zip(("x", LOG_VOLATILITY), own, strict=False))
+        farms.append(Farm(None, (), {"mean": starts["x"]}, starts, None))
+    return tuple(farms)
 
 
 def state_order(farms: tuple[Farm, ...]) -> list[tuple[int, str]]:
@@ -73,6 +91,11 @@ def _values(
             if key != "start" and values[key] < 0:
                 raise injection.error(f"{key} must be 0 or more, but is {values[key]:g}.", key)
     values["start"] = _within_bounds(injection, site, values["start"], "start", "start")
+    if injection.model == "random_volatility":
+        if not values["volatility"] > 0:
+            raise injection.error("volatility must be above 0 in this model.", "volatility")
+        values = VOLATILITY_DEFAULTS | values
+        values["least_precision"] = values["max_volatility"] ** -2
     return values
 
 
@@ -80,6 +103,8 @@ def _farm(
     injection: Injection, values: dict[str, float], forecast: Floats | None, settings: Settings
 ) -> Farm:
     starts = {"x": values["start"]}
+    if injection.model == "random_volatility":
+        starts[LOG_VOLATILITY] = values["v0"]
     for name, state in injection.hidden.items():
         starts[name] = amount(injection, ("hidden", name, "start"), state.start, values, settings)
     farm = Farm(injection.model, equations(injection), values, starts, forecast)
@@ -91,10 +116,10 @@ def _farm(
 
 
 def _within_bounds(injection: Injection, site: Site, mw: float, what: str, key: str) -> float:
-    low = 0.0 if injection.model in ("jacobi", "cir") else -np.inf
-    high = site.capacity if injection.model == "jacobi" else np.inf
+    low = 0.0 if injection.model in (*BOUNDED_MODELS, "cir") else -np.inf
+    high = site.capacity if injection.model in BOUNDED_MODELS else np.inf
     assert high is not None
-    if injection.model == "jacobi" and not 0 < high < np.inf:
+    if injection.model in BOUNDED_MODELS and not 0 < high < np.inf:
         raise injection.error(f"give a capacity: the generator's maximum is {high:g} MW.", "bus")
     if not low - _ROUNDING <= mw <= high + _ROUNDING:
         raise injection.error(

@@ -169,7 +169,7 @@ class PairBuilder:
 
     def every(self, outages: Ints) -> Pairs:
         """Every line after every outage but its own."""
-        parts = []
+        parts: list[_Rows] = []
         for chunk in outage_factors(self.grid, outages, self.monitored):
             parts += self._formed(chunk, chunk.lines[:, None] != chunk.outages)
             self._require_room(parts)
@@ -177,7 +177,8 @@ class PairBuilder:
 
     def chosen(self, branches: Ints, outages: Ints) -> Pairs:
         """The line `branches[i]` after `outages[i]`, for each i."""
-        parts, count = [], len(self.grid.flows)
+        parts: list[_Rows] = []
+        count = len(self.grid.flows)
         for chunk in outage_factors(self.grid, np.unique(outages), self.monitored):
             codes = chunk.lines[:, None] * count + chunk.outages
             parts += self._formed(chunk, np.isin(codes, branches * count + outages))
@@ -195,8 +196,8 @@ class PairBuilder:
             differs = is_pair & (chunk.factors != 0)
             with np.errstate(invalid="ignore"):  # 0 × ∞, where the pair does not differ
                 needed = np.abs(chunk.flows(flows)) + np.abs(chunk.factors) * reach[chunk.outages]
-            self.unaffected += np.count_nonzero(is_pair & ~differs)
-            self.screened += np.count_nonzero(differs)
+            self.unaffected += int(np.count_nonzero(is_pair & ~differs))
+            self.screened += int(np.count_nonzero(differs))
             for rows in self._formed(chunk, differs & ~(needed < room[:, None])):
                 own = Lines(
                     rows.sensitivity, rows.flow, tau[rows.positions], theta0[rows.positions]
@@ -257,8 +258,8 @@ class PairBuilder:
             factors=rows.factors,
             limits=self._limits[rows.positions],
             cutoff=cutoff,
-            screened=int(self.screened),
-            unaffected=int(self.unaffected),
+            screened=self.screened,
+            unaffected=self.unaffected,
             _grid=self.grid,
             _ratings=self.settings.ratings,
             _has_outages=has_outages,

@@ -8,11 +8,13 @@ import numpy as np
 
 from fwsolve.errors import InputError
 from fwsolve.grid import Grid
-from fwsolve.grid.case import PG, PMAX, PMIN
+from fwsolve.grid.case import GEN_STATUS, PG, PMAX, PMIN
 from fwsolve.grid.grid import network_of, solve_grid
 from fwsolve.study.file.expression import Expression
 from fwsolve.study.file.schema import Injection, Section
 from fwsolve.study.file.settings import Settings
+
+_MOST_CHOICES = 20  # of generators, in a message
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,10 @@ def find_sites(settings: Settings, case: Grid) -> tuple[Site, ...]:
             taken.add(generator)
             capacity = capacity or float(case.generators.maximum[generator])
         mean, forecast = None if injection.kind == "generator" else 0.0, settings.forecast
-        if forecast and position in forecast.means:
+        if settings.wind:
+            mean = float(settings.wind.state[position])
+            capacity = float(settings.wind.fit.capacity[position])
+        elif forecast and position in forecast.means:
             mean = float(np.interp(0, forecast.times, forecast.means[position]))
         elif injection.mean is not None:
             mean = amount(
@@ -48,11 +53,16 @@ def find_sites(settings: Settings, case: Grid) -> tuple[Site, ...]:
 
 
 def with_means(grid: Grid, sites: tuple[Site, ...]) -> Grid:
-    """Add the new injections, and hold generators that have a mean at it, also in an OPF."""
+    """Add the new injections, and hold generators that have a mean at it, also in an OPF.
+
+    A generator that is a farm is in service, whatever the case says.
+    """
+    started = started_generators(sites, grid)
     held = {s.generator: s.mean for s in sites if s.generator is not None and s.mean is not None}
-    if held:
+    if held or started:
         case = network_of(grid).case
         table = case.gen.copy()
+        table[started, GEN_STATUS] = 1
         for index, mean in held.items():
             table[index, [PG, PMIN, PMAX]] = mean
         grid = solve_grid(replace(case, gen=table))
@@ -60,6 +70,12 @@ def with_means(grid: Grid, sites: tuple[Site, ...]) -> Grid:
     if new:
         grid = grid.with_injections([s.bus for s in new], np.array([s.mean for s in new]))
     return grid
+
+
+def started_generators(sites: tuple[Site, ...], case: Grid) -> list[int]:
+    """The farms that the case lists as generators out of service."""
+    farms = [site.generator for site in sites if site.generator is not None]
+    return [index for index in farms if not case.generators.in_service[index]]
 
 
 def constants(injection: Injection, capacity: float | None) -> dict[str, float]:
@@ -120,19 +136,24 @@ def _check_buses(settings: Settings, case: Grid) -> None:
 
 
 def _find_generator(injection: Injection, case: Grid) -> int:
+    """The one that is named, or the only one in service at the bus, or the only one there."""
     generators = case.generators
-    here = np.flatnonzero((generators.bus == injection.bus) & generators.in_service).tolist()
+    here = np.flatnonzero(generators.bus == injection.bus).tolist()
     if not here:
         raise injection.error(
-            f"bus {injection.bus} has no generator in service. "
-            'Use kind = "new" or "fluctuation" there.',
-            "bus",
+            f'bus {injection.bus} has no generator. Use kind = "new" or "fluctuation" there.', "bus"
         )
-    if injection.generator is None and len(here) == 1:
-        return here[0]
     if injection.generator is not None and injection.generator - 1 in here:
         return injection.generator - 1
-    choices = " or ".join(f"{i + 1} (up to {generators.maximum[i]:g} MW)" for i in here[:20])
+    likely = [index for index in here if generators.in_service[index]] or here
+    if injection.generator is None and len(likely) == 1:
+        return likely[0]
+
+    def described(index: int) -> str:
+        state = "" if generators.in_service[index] else ", out of service"
+        return f"{index + 1} (up to {generators.maximum[index]:g} MW{state})"
+
+    choices = " or ".join(map(described, here[:_MOST_CHOICES]))
     raise injection.error(
         f"at bus {injection.bus}, generator (the row in the case) must be {choices}.", "generator"
     )
