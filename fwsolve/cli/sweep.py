@@ -6,21 +6,21 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fwsolve.cli.options import (
-    STANDARD_OUTPUT,
     add_outages,
     add_study_options,
     check_target,
     open_study,
     positive_number,
 )
-from fwsolve.cli.output import Exit, deliver, progress_bar, say, show_table, tell
+from fwsolve.cli.output import Exit, deliver, progress_bar, say, scope, show_table, tell
 from fwsolve.errors import InputError, SolveError
 
 if TYPE_CHECKING:
+    from fwsolve.study import Study
     from fwsolve.sweeps.result import Sweep
 
 _MOST_POINTS = 30  # in the table, so that it and its foot fit on a screen
-_MOST_REASONS = 5
+_MOST_REMARKS = 5
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -102,10 +102,9 @@ def run(options: argparse.Namespace) -> Exit:
             "rows": found.records(),
         },
         rows=found.records,
-        show=lambda: _show(found, None if options.all else _MOST_POINTS),
+        show=lambda: _show(study, found, None if options.all else _MOST_POINTS),
+        verdict=lambda: _verdict(study, found),
     )
-    if not options.json and options.csv != STANDARD_OUTPUT:
-        say(*(note for note in found.notes if note not in study.notes), "", _verdict(found))
     if "failed" in found.statuses:
         tell(f"finished points are in {journal}; the same command tries the failed ones again")
     elif not options.journal:
@@ -129,7 +128,7 @@ def _axes(texts: list[str]) -> dict[str, object]:
     return axes
 
 
-def _show(found: "Sweep", most: int | None) -> None:
+def _show(study: "Study", found: "Sweep", most: int | None) -> None:
     head, rows = found._summary(sorted(found._ranking()[:most]))
     show_table(head, rows, left=(len(head) - 2, len(head) - 1))
     say("")
@@ -137,29 +136,31 @@ def _show(found: "Sweep", most: int | None) -> None:
     if len(rows) < total:
         say(f"These are the {len(rows)} most exposed of {total:,} points; --all shows the rest.")
     say("The swept values replace the study's own. --csv or --json gives every line and rate.")
-    reasons = _reasons(found)
-    for reason in reasons[:_MOST_REASONS]:
-        say(reason)
-    if len(reasons) > _MOST_REASONS:
-        say(f"{len(reasons) - _MOST_REASONS:,} more reasons are in --csv and --json.")
     say("Verdicts compare each line's exact temperature rate I with ε ln(1/p), with no prefactor.")
+    if study.has_outages:
+        say("12-13|6-13 stands for line 12-13 after the outage of 6-13.")
+    _say_some(_reasons(found), "more reasons are in --csv and --json.")
+    _say_some(
+        [note for note in found.notes if note not in study.notes], "more notes are in --json."
+    )
+
+
+def _say_some(sentences: list[str], rest: str) -> None:
+    for sentence in sentences[:_MOST_REMARKS]:
+        say(sentence)
+    if len(sentences) > _MOST_REMARKS:
+        say(f"{len(sentences) - _MOST_REMARKS:,} {rest}")
 
 
 def _reasons(found: "Sweep") -> list[str]:
-    """Why points were not solved, once for each reason, and splits last."""
-    points_by_reason: dict[str, list[int]] = {}
+    """Why points were not solved, with splits last."""
+    from fwsolve.sweeps.result import by_point
+
     splits_last = sorted(enumerate(found._outcomes), key=lambda pair: pair[1].status == "split")
-    for point, outcome in splits_last:
-        if outcome.reason:
-            points_by_reason.setdefault(f"{outcome.status}: {outcome.reason}", []).append(point)
-    sentences = []
-    for reason, (first, *others) in points_by_reason.items():
-        more = f" and {len(others):,} more" if others else ""
-        sentences.append(f"Point {first}{more}, {reason}")
-    return sentences
+    return by_point((point, f"{o.status}: {o.reason}") for point, o in splits_last if o.reason)
 
 
-def _verdict(found: "Sweep") -> str:
+def _verdict(study: "Study", found: "Sweep") -> str:
     """The last line of the output: the verdict, the count behind it, and the worst line."""
     counts = Counter(
         outcome.verdict if outcome.status == "solved" else outcome.status
@@ -169,6 +170,6 @@ def _verdict(found: "Sweep") -> str:
     verdict = "UNSAFE" if found.verdict == "unsafe" else found.verdict
     if found.verdict == "safe" and "split" in counts:
         verdict += " wherever the grid stays whole"
-    sentence = f"Verdict: {verdict} (points: {tally})."
+    sentence = f"{verdict}{scope(study)}. Points: {tally}."
     worst = found._describe(found._ranking()[0])
     return f"{sentence} The worst is {worst}." if worst else sentence

@@ -2,6 +2,7 @@
 
 import threading
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, NamedTuple
@@ -43,6 +44,7 @@ class Outcome(NamedTuple):
     reason: str = ""
     verdict: str | None = None  # of the whole grid
     columns: dict[str, list[Any]] | None = None  # an entry for each line, the most exposed first
+    notes: Sequence[str] = ()  # those of the study at this point that the study itself lacks
 
 
 @dataclass(eq=False)
@@ -89,10 +91,11 @@ class PointSolver:
         columns = {name: [record[name] for record in records] for name in records[0]}
         columns = {"line_tau" if name == "tau" else name: cells for name, cells in columns.items()}
         columns["target_rate"] = [study.target_rate] * len(records)
+        notes = [note for note in study.notes if note not in self.study.notes]
         if unsettled.any():
             reason = " ".join(remark for remark in found.remarks() if remark.startswith("Line "))
-            return Outcome(PointStatus.NOT_CONVERGED, reason, found.verdict, columns)
-        return Outcome(PointStatus.SOLVED, "", found.verdict, columns)
+            return Outcome(PointStatus.NOT_CONVERGED, reason, found.verdict, columns, notes)
+        return Outcome(PointStatus.SOLVED, "", found.verdict, columns, notes)
 
 
 def _without_place(error: Exception) -> str:

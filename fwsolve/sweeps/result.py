@@ -96,8 +96,9 @@ class Sweep(Tabular):
         if line is None or not _is_ranked(line):
             return None
         values = ", ".join(f"{key} = {_text(value)}" for key, value in self._values[point].items())
+        name = _name(line, " after the outage of ")
         return (
-            f"line {_name(line)} at point {point} ({values}), with a temperature rate of "
+            f"line {name} at point {point} ({values}), with a temperature rate of "
             f"{_rate_text(line, 'temperature')} against a target of {line['target_rate']:.4g}"
         )
 
@@ -119,6 +120,18 @@ class Sweep(Tabular):
         return head, rows
 
 
+def by_point(remarks: Iterable[tuple[int, str]]) -> list[str]:
+    """Give each remark once, with the first point that it is about and a count of the others."""
+    points: dict[str, list[int]] = {}
+    for point, remark in remarks:
+        points.setdefault(remark, []).append(point)
+    sentences = []
+    for remark, (first, *others) in points.items():
+        more = f" and {len(others):,} more" if others else ""
+        sentences.append(f"Point {first}{more}, {remark}")
+    return sentences
+
+
 def _verdict(outcome: Outcome) -> str:
     return outcome.verdict or "unknown"
 
@@ -137,8 +150,10 @@ def _is_ranked(line: Record) -> bool:
     return line["temperature_status"] not in (Status.UNREACHABLE, Status.ABOVE)
 
 
-def _name(line: Record) -> str:
-    return str(line["line"])
+def _name(line: Record, joint: str) -> str:
+    """A line's label, and after `joint` that of the branch that is out, if one is."""
+    outage = line.get("outage_line")
+    return f"{line['line']}{joint}{outage}" if outage else line["line"]
 
 
 def _rate(line: Record, kind: str) -> float:
@@ -159,7 +174,7 @@ def _cells(outcome: Outcome) -> list[str]:
     verdict = "UNSAFE" if outcome.verdict == "unsafe" else _verdict(outcome)
     if not _is_ranked(line):
         return ["none", "", "", _rate_text(line, "temperature"), verdict]
-    return [_name(line), *(_rate_text(line, kind) for kind in _SHOWN_RATES), verdict]
+    return [_name(line, "|"), *(_rate_text(line, kind) for kind in _SHOWN_RATES), verdict]
 
 
 def _text(value: float | str) -> str:

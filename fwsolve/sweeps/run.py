@@ -23,7 +23,7 @@ from fwsolve.study.values import Axis, read_axes
 from fwsolve.sweeps.cluster import Scheduler, on_dask, require_dask
 from fwsolve.sweeps.journal import Journal
 from fwsolve.sweeps.point import Outcome, Point, PointSolver, PointStatus
-from fwsolve.sweeps.result import Sweep
+from fwsolve.sweeps.result import Sweep, by_point
 from fwsolve.sweeps.upgrade import reread_inputs, upgrade
 
 _TOLERANCES = 1e-10, 1e-2  # the range that `decay_rates` takes, checked here before any work
@@ -118,7 +118,8 @@ def sweep(
 
     ordered = [outcomes[number] for number in range(total)]
     _warn_of_unfinished(ordered)
-    return Sweep(study.sweep, resumed, ordered, notes)
+    point_notes = by_point((n, f"note: {note}") for n in range(total) for note in outcomes[n].notes)
+    return Sweep(study.sweep, resumed, ordered, (*notes, *point_notes))
 
 
 def _warn_of_unfinished(outcomes: list[Outcome]) -> None:

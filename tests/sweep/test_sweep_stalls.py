@@ -49,13 +49,13 @@ def fill_memory(worker):
 
 @pytest.fixture
 def during(monkeypatch):
-    """Do something on the worker that has the point with this τ."""
+    """Do something on the worker that begins the first point."""
 
-    def during(tau, action):
+    def during(action):
         real, pending = PointSolver.__call__, [action]
 
         def call(solver, values):
-            if values["tau"] == tau and pending:
+            if pending:
                 pending.pop()(distributed.get_worker())
             return real(solver, values)
 
@@ -66,21 +66,28 @@ def during(monkeypatch):
 
 def test_a_paused_workers_points_go_to_the_others(write, during):
     expected = fw.sweep(write(TAUS)).to_pandas()
-    during(0.1, fill_memory)
+
+    def pause_with_a_point_waiting(worker):
+        while not worker.state.ready:
+            time.sleep(0.02)
+        fill_memory(worker)
+        cluster.scale(2)
+
+    during(pause_with_a_point_waiting)
     with (
         dask.config.set({"distributed.scheduler.work-stealing": False}),
-        start(2) as cluster,
+        start(1) as cluster,
         pytest.warns(UserWarning, match="go to the others"),
     ):
         assert fw.sweep(write(TAUS), scheduler=cluster).to_pandas().equals(expected)
 
 
 def test_when_all_pause_the_point_in_hand_is_awaited_and_nothing_is_lost(write, during):
-    during(0.1, lambda worker: (fill_memory(worker), time.sleep(2.5)))
+    during(lambda worker: (fill_memory(worker), time.sleep(2.5)))
     with start(1) as cluster, pytest.warns(UserWarning, match="paused at its memory limit"):
         found = fw.sweep(write(TAUS), scheduler=cluster, wait=0.1, journal="points")
     solved = found.statuses.count("solved")
-    assert found.statuses[0] == "solved" and found.statuses.count("failed") == 6 - solved > 0
+    assert solved == 1 and found.statuses.count("failed") == 5
     assert fw.sweep(write(TAUS), journal="points").resumed == solved
 
 
@@ -89,7 +96,7 @@ def test_a_scheduler_without_workers_is_waited_for_but_not_for_ever(write, capsy
         command = ["sweep", write(TAUS), "--scheduler", cluster.scheduler_address, "--wait"]
         assert main([*command, "2"]) == 3
         printed = capsys.readouterr()
-        assert "no workers" in printed.err and "Verdict: unknown (points: 6 failed)" in printed.out
+        assert "no workers" in printed.err and "Verdict: unknown. Points: 6 failed." in printed.out
         assert Path("study.journal").exists()
         threading.Timer(2, cluster.scale, [1]).start()
         assert main([*command, "inf"]) == 0

@@ -13,6 +13,8 @@ import fwsolve as fw
 from fwsolve import compiled
 from fwsolve.capacity import dispatch
 from fwsolve.cli import main
+from fwsolve.grid.balancing import participation_factors
+from fwsolve.grid.conductors import Weather, rate_line
 from fwsolve.overload import rates
 from fwsolve.sweeps.point import PointSolver
 
@@ -121,6 +123,52 @@ def test_a_long_table_shows_what_matters_and_ends_with_the_verdict(write, capsys
     assert f"line {worst['line']} at point {worst['point']} " in last
     assert main(["sweep", study, "--journal", "points", "--all"]) == 0
     assert capsys.readouterr().out.count(" solved\n") == 40
+
+
+def test_each_point_can_rank_single_outages(write, capsys):
+    study = write("tau = [0, 0.5]")
+    assert main(["sweep", study, "--outages", "9-14", "7-8", "--csv", "out.csv"]) == 0
+    printed = capsys.readouterr().out
+    rows = list(csv.DictReader(Path("out.csv").read_text().splitlines()))
+    after = fw.load_study(study).with_values({"outage": "9-14"})
+    pairs = {r["line"]: float(r["current"]) for r in rows if r["outage_line"] and r["point"] == "1"}
+    direct = fw.current_rate(after.sde, after.lines, horizon=1).rate
+    assert [pairs[label] for label in after.labels] == pytest.approx(list(direct))
+    assert "12-13|9-14" in printed and "would split the grid" in printed.splitlines()[-1]
+    assert "line 12-13 after the outage of 9-14 at point 0" in printed.splitlines()[-1]
+
+    # Without 9-14, bus 14 hangs on 13-14, whose loss is then not assessed: the notes must say so.
+    found = fw.sweep(write('outage = ["none", "9-14"]', 'outages = ["13-14"]'))
+    assert any(note.startswith("Point 1, note") and "13-14" in note for note in found.notes)
+
+
+def test_balancing_and_weather_can_be_swept(write):
+    conductor = 'branch = 19, conductor = "Linnet", voltage = 13.8, max_temperature = 75'
+    axes = 'balancing = ["capacity", "headroom"]\nweather.ambient = [10, 35]'
+    table = fw.sweep(write(axes, f"line = [{{ {conductor} }}]")).to_pandas()
+    grid = fw.read_grid("case14")
+    rows = table[table.line == "12-13"].to_dict("records")
+    assert len(rows) == 4
+    for row in rows:
+        weather = Weather(ambient=row["weather.ambient"])
+        rating = rate_line("Linnet", weather, voltage_kv=13.8, max_temperature=75)
+        shares = participation_factors(grid, row["balancing"])
+        moved = grid.with_injections([13, *grid.generators.bus], [1, *-shares])
+        variance = (2 * (moved.flows[18] - grid.flows[18])) ** 2 * (1 - np.exp(-2))
+        assert (row["limit_mw"], row["line_tau"]) == pytest.approx((rating.limit, rating.tau))
+        assert row["current"] == pytest.approx((rating.limit - grid.flows[18]) ** 2 / variance)
+
+
+def test_what_the_reader_left_out_is_in_the_foot_and_the_json(write, capsys):
+    text = (Path(__file__).parents[1] / "grid" / "triangle.m").read_text()
+    link = "mpc.dcline = [10 35 1 12 12 0 0 1 1 0 50 0 0 0 0 0 0];"
+    Path("linked.m").write_text(f"{text}\n{link}\n")
+    study = Path(write("tau = 1"))
+    study.write_text(study.read_text().replace("case14", "linked.m").replace("= 13", "= 35"))
+    assert main(["sweep", str(study)]) == 0
+    assert "12 MW" in capsys.readouterr().out
+    assert main(["sweep", str(study), "--json"]) == 0
+    assert "12 MW" in " ".join(json.loads(capsys.readouterr().out)["notes"])
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,8 @@ def backdate(path, change=lambda columns: None, **identity):
     text = json.dumps(header)
     records = [json.loads(line.partition(" ")[2]) for line in lines]
     for record in records:
-        change(record[-1])
+        del record[5:]  # it had no notes
+        change(record[4])
     seed = zlib.crc32(text.encode())
     lines = [f"{zlib.crc32(r.encode(), seed):08x} {r}" for r in map(json.dumps, records)]
     Path(path).write_text("\n".join([text, *lines]))
@@ -43,7 +44,7 @@ def test_a_released_journal_keeps_what_no_correction_changes(released, solved, c
     document = json.loads(printed.out)
     assert solved == [{"injection.start": 0.5, "outage": name} for name in ("none", "9-14")]
     assert document["resumed"] == 4
-    assert "0.1.0" in printed.err and "2 of its 6 points" in document["notes"][-1]
+    assert "0.1.0" in printed.err and "2 of its 6 points" in " ".join(document["notes"])
     (copy,) = Path().glob("ou.journal.*.old")
     assert copy.read_bytes() == released
 
