@@ -107,12 +107,15 @@ class _Dispatcher:
                 if self._monitor.should_resubmit([task.key for task in (solver, *self.in_flight)]):
                     stranded = list(self.in_flight.values())
                     self.close()
+                    self._monitor.recover()
                     solver = self._share_solver()
                     self._submit(solver, stranded)
                 continue
             if future in self.in_flight:  # and not one that was submitted anew
                 self._monitor.record_progress()
-                yield self.in_flight.pop(future), _outcome(future)
+                outcome = _outcome(future)
+                future.release()  # or Dask would solve it again when its worker is lost
+                yield self.in_flight.pop(future), outcome
 
     def close(self) -> None:
         """Withdraw the points in flight."""
@@ -171,6 +174,10 @@ def _client(workers: int | None, scheduler: "Scheduler | None") -> Iterator["Cli
         return
     with ExitStack() as stack:
         if workers:
+            import dask
+
+            # By default a worker that takes over 15 s to restart, as on a busy machine, is dropped.
+            stack.enter_context(dask.config.set({"distributed.deploy.lost-worker-timeout": "10m"}))
             cluster = distributed.LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,

@@ -43,6 +43,7 @@ class WorkerMonitor:
         self._wait = wait
         self._may_restart = may_restart
         self._restarted = False  # since the last point came back
+        self._to_restart: list[str] = []
         self._warned: set[str] = set()
         self._last_working = time.monotonic()
 
@@ -64,13 +65,18 @@ class WorkerMonitor:
             self._warn("A Dask worker has paused at its memory limit. Its points go to the others.")
         elif state is _State.ALL_PAUSED and self._may_restart and not self._restarted:
             self._warn("The Dask workers have paused at their memory limit, and are restarted.")
-            self._client.restart_workers(paused, raise_for_error=False)
-            self._restarted = True
+            self._to_restart, self._restarted = paused, True
         else:
             self._keep_waiting(state, idle)
             return False
-        self._last_working = time.monotonic()
         return True
+
+    def recover(self) -> None:
+        """Restart workers if that is due. Withdraw their tasks first, or those run again."""
+        if self._to_restart:
+            self._client.restart_workers(self._to_restart, raise_for_error=False)
+            self._to_restart = []
+        self._last_working = time.monotonic()
 
     def _keep_waiting(self, state: _State, idle: float) -> None:
         if state is _State.NO_WORKERS:
