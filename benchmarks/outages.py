@@ -42,7 +42,8 @@ def _row(model: str, folder: str) -> list[str]:
     swept = few + (many - few) / np.ptp(_SAMPLES) * (len(study.outages) - min(_SAMPLES))
 
     solved = sum(line["outage_branch"] is not None for line in found["lines"])
-    pairs = solved + found["pairs_left_out"]["screened"] + found["pairs_left_out"]["unaffected"]
+    left_out = found["pairs_left_out"]
+    pairs = solved + left_out["screened"] + left_out["unaffected"] + left_out["milder"]
     counts = [f"{count:,}" for count in (len(study.outages), pairs, solved)]
     times = [f"{seconds:.1f}", f"{swept:.0f}", f"**{swept / seconds:.0f}×**"]
     return [f"{_FARMS} {model}", *counts, *times, f"**{memory:.2f}**"]

@@ -4,20 +4,30 @@ import html
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fwsolve.errors import InputError
 
-_MOST_ROWS = 60
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_MOST_ROWS = 60  # that a result shows of itself
+_LEAST_LOGARITHM = -700  # of a number that a float holds in full
+_LEAST_EXPONENT = -1e5  # below this, the rate's own error moves the exponent
 
 Cells = Sequence[object] | np.ndarray  # one column
 
 
 def rate_text(rate: float, error: float, status: str, digits: int = 7) -> str:
-    """A rate for people to read. Only one that converged comes out as a plain number."""
+    """A rate for people to read. Only one that converged comes out as a plain number.
+
+    >>> rate_text(5.1327, 1e-7, "converged", 3), rate_text(129.99, math.inf, "above")
+    ('5.13', 'above 129')
+    """
     if status == "above":
+        # Three digits, rounded down so that it stays a bound.
         unit = 10.0 ** (math.floor(math.log10(rate)) - 2) if rate > 0 else 1.0
         return f"above {math.floor(rate / unit + 1e-9) * unit:.3g}"
     if status == "inaccurate":
@@ -31,12 +41,11 @@ def probability_text(logarithm: float, digits: int = 3) -> str:
     """e^logarithm in scientific notation, however far below the range of floats it lies."""
     if not math.isfinite(logarithm):
         return "0" if logarithm < 0 else "?"
-    if logarithm > -700:
+    if logarithm > _LEAST_LOGARITHM:
         return f"{math.exp(logarithm):.{digits}g}"
     exponent = math.floor(logarithm / math.log(10))
     mantissa, carry = f"{10 ** (logarithm / math.log(10) - exponent):.{digits - 1}e}".split("e")
-    # So far out, the rate's own error moves the exponent.
-    return f"{mantissa if exponent > -1e5 else 1}e{exponent + int(carry)}"
+    return f"{mantissa if exponent > _LEAST_EXPONENT else 1}e{exponent + int(carry)}"
 
 
 def first_few(names: Sequence[str], most: int = 8) -> str:
@@ -49,7 +58,7 @@ def first_few(names: Sequence[str], most: int = 8) -> str:
     return ", ".join(names[:most]) + rest
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     return f"{value:.7g}" if isinstance(value, float) else str(value)
 
 
@@ -59,7 +68,7 @@ class Table:
 
     columns: Mapping[str, Any]
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "DataFrame":
         try:
             import pandas
         except ImportError:
@@ -104,7 +113,7 @@ class Tabular:
     def _data(self) -> Table:
         raise NotImplementedError
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "DataFrame":
         """The result as a DataFrame, with each value's error and status beside it."""
         return self._data().to_pandas()
 

@@ -2,7 +2,7 @@
 
 import argparse
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -72,7 +72,7 @@ def run(options: argparse.Namespace) -> Exit:
     return Exit.NOT_CONVERGED if unsettled else Exit.DONE
 
 
-def _document(study: "Study", found: "Dispatches") -> dict[str, Any]:
+def _document(study: "Study", found: "Dispatches") -> dict[str, object]:
     names = ("status", "cost", "cost_of_uncertainty", "lines", "reason")
     names_of_check = ("verdict", "least_rate", "missed")
     regions = {}
@@ -85,12 +85,12 @@ def _document(study: "Study", found: "Dispatches") -> dict[str, Any]:
     return {"generator_buses": study.grid.generators.bus, "regions": regions}
 
 
-def _rows(curve: "CostCurve") -> list[dict[str, Any]]:
+def _rows(curve: "CostCurve") -> list[dict[str, object]]:
     """One for each probability and region, with a column for each generator."""
     rows = []
     for dispatches in curve.dispatches:
         for record in dispatches._records():
-            grid = dispatches[record["region"]].grid
+            grid = dispatches[str(record["region"])].grid
             output = grid.generators.output.tolist() if grid else []
             rows.append(record | {f"generator_{i}_mw": mw for i, mw in enumerate(output, 1)})
     return rows

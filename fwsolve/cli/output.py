@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from enum import IntEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from fwsolve.cli.options import STANDARD_OUTPUT
 from fwsolve.files import csv_text, write_atomically
@@ -25,6 +25,8 @@ FORMAT = 1  # of the JSON and CSV that commands write
 TEMPERATURE_REMARK = "°C: at the start, → where that flow would settle, of the most allowed."
 
 _WORDS = ("line", "outage", "status", "verdict")
+_QUIET_SECONDS = 1  # before progress is shown
+_SECONDS_BETWEEN_LINES = 5  # of progress, where standard error is no terminal
 _USUAL_ROWS = 10
 _MOST_ROWS = 25  # of those that are not safe; with the notes below them, that fills a terminal
 
@@ -71,9 +73,10 @@ def show_columns(columns: Mapping[str, Sequence[str]], rows: Iterable[int]) -> N
     show_table(list(columns), cells, left=at_left)
 
 
-def _strict(value: Any) -> Any:
+def _strict(value: object) -> object:
     """Plain Python values, with null for NaN and ∞."""
-    value = value.tolist() if hasattr(value, "tolist") else value
+    if hasattr(value, "tolist"):
+        value = value.tolist()
     if isinstance(value, Mapping):
         return {str(key): _strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -85,8 +88,8 @@ def deliver(
     options: argparse.Namespace,
     study: "Study",
     *,
-    document: Callable[[], Mapping[str, Any]],
-    rows: Callable[[], Sequence[Mapping[str, Any]]],
+    document: Callable[[], Mapping[str, object]],
+    rows: Callable[[], Sequence[Mapping[str, object]]],
     show: Callable[[], None],
     verdict: Callable[[], str] | None = None,
 ) -> None:
@@ -158,14 +161,14 @@ def save_figure(figure: "Figure", path: Path) -> None:
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
     """A callback (done, total) that shows on standard error once the work has taken a second."""
-    terminal, bar, due = sys.stderr.isatty(), None, time.monotonic() + 1
+    terminal, bar, due = sys.stderr.isatty(), None, time.monotonic() + _QUIET_SECONDS
 
     def advance(done: int, total: int) -> None:
         nonlocal bar, due
         if time.monotonic() < due:
             return
         if not terminal:
-            due = time.monotonic() + 5
+            due = time.monotonic() + _SECONDS_BETWEEN_LINES
             tell(f"{label}: {done / max(total, 1):.0%}")
             return
         if bar is None:

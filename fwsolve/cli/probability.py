@@ -3,7 +3,7 @@
 import argparse
 import math
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from fwsolve.cli.options import add_outages, add_study_options, open_study
 from fwsolve.cli.output import (
@@ -166,7 +166,7 @@ def _verdict(study: "Study", one: "Probability") -> str:
 
 def _records(
     study: "Study", pairs: "Pairs", found: "OverloadProbability", order: list[int]
-) -> list[dict[str, Any]]:
+) -> list[dict[str, object]]:
     """A flat record for the network, then for each line."""
     lines = Table({**pairs.identity, **pairs.temperatures}).records(order)
     places = [dict.fromkeys(lines[0]) | {"line": "any"}, *lines]

@@ -151,27 +151,29 @@ def _duration(hours: float) -> str:
 
 
 def _verdict(study: "Study", found: "Exposure") -> str:
+    counts = Counter(found.verdicts.tolist()) + Counter(safe=found.pairs.screened)
+    words = [word for word in ("UNSAFE", "unknown", "safe") if counts[word]]
+    tally = ", ".join(f"{counts[word]:,} {word}" for word in words)
+    noun = "pairs" if study.has_outages else "lines"
+    return (
+        f"{words[0]}{scope(study)}, by the exponent exp(-I/ε). Of the {noun}: {tally}.\n"
+        f"{_worst_line(study, found)}"
+    )
+
+
+def _worst_line(study: "Study", found: "Exposure") -> str:
     exact, pairs, worst = found.rates["temperature"], found.pairs, found.order[0]
-    word, noun = (
-        found.verdict.replace("unsafe", "UNSAFE"),
-        "pairs" if study.has_outages else "lines",
-    )
-    counts = Counter(found.verdicts.tolist()) + Counter(safe=pairs.screened)
-    tally = ", ".join(
-        f"{counts[name]:,} {name}" for name in ("UNSAFE", "unknown", "safe") if counts[name]
-    )
-    lead = f"{word}{scope(study)}, by the exponent exp(-I/ε). Of the {noun}: {tally}.\n"
-    if exact.status[worst] == Status.UNREACHABLE and not pairs.screened:
-        return f"{lead}No line can overload."
-    floor = min(exact.rate[worst], pairs.cutoff if pairs.screened else math.inf)
-    if exact.status[worst] == Status.ABOVE or floor < exact.rate[worst]:
-        bound = rate_text(floor, math.inf, Status.ABOVE)
-        return f"{lead}Every rate is {bound}. A higher --cutoff finds the worst line."
-    lead += f"The worst line is {pairs.describe(worst)}"
-    if exact.status[worst] == Status.CERTAIN:
+    name, status = pairs.describe(worst), exact.status[worst]
+    if status == Status.UNREACHABLE and not pairs.screened:
+        return "No line can overload."
+    if status == Status.CERTAIN:
         hours = found.lasts[worst]
-        return lead + (
-            f": it lasts {_duration(hours)}." if hours > 0 else ": it starts at or past its limit."
-        )
-    rate = rate_text(exact.rate[worst], exact.error[worst], exact.status[worst], 4)
-    return f"{lead}, with the rate {rate} against a target of {study.target_rate:.4g}."
+        fate = f"lasts {_duration(hours)}" if hours > 0 else "starts at or past its limit"
+        return f"The worst line is {name}: it {fate}."
+    if status == Status.FAILED:
+        return f"The worst line may be {name}, whose solve failed."
+    rate = rate_text(exact.rate[worst], exact.error[worst], status, 4)
+    against = f"{name}, with the rate {rate} against a target of {study.target_rate:.4g}"
+    if status == Status.ABOVE or (pairs.screened and exact.rate[worst] > pairs.cutoff):
+        return f"The worst line may be {against}. A higher --cutoff settles that."
+    return f"The worst line is {against}."

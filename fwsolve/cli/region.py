@@ -2,7 +2,7 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from fwsolve.capacity.kinds import KINDS
 from fwsolve.cli.options import add_probability, add_study_options, open_study
@@ -72,9 +72,13 @@ def _holds_point(regions: "Regions", kind: str) -> bool | None:
     return bool(regions[kind].contains(regions.point)) if known else None
 
 
-def _document(regions: "Regions", parts: "Partition | None") -> dict[str, Any]:
+def _document(regions: "Regions", parts: "Partition | None") -> dict[str, object]:
     names = ("status", "area", "area_error", "corners", "lines", "reason")
-    document: dict[str, Any] = {"buses": regions.buses, "point": regions.point, "partition": None}
+    document: dict[str, object] = {
+        "buses": regions.buses,
+        "point": regions.point,
+        "partition": None,
+    }
     document["regions"] = {
         kind: {name: getattr(regions[kind], name) for name in names}
         | {"contains_point": _holds_point(regions, kind)}
@@ -87,7 +91,7 @@ def _document(regions: "Regions", parts: "Partition | None") -> dict[str, Any]:
     return document
 
 
-def _rows(regions: "Regions") -> list[dict[str, Any]]:
+def _rows(regions: "Regions") -> list[dict[str, object]]:
     """One for each corner, or one for a region that has none."""
     rows = []
     names = [*(f"bus_{bus}_mw" for bus in regions.buses), "next_edge"]
@@ -110,7 +114,8 @@ def _show(regions: "Regions", parts: "Partition | None") -> None:
     for kind in KINDS:
         region = regions[kind]
         corners = " ".join(f"({x:.5g}, {y:.5g})" for x, y in region.corners)
-        say(f"  {kind}: {corners or region.status}" + f"; {region.reason}." * bool(region.reason))
+        reason = f"; {region.reason}." if region.reason else ""
+        say(f"  {kind}: {corners or region.status}{reason}")
     if parts:
         say("", f"The deterministic region, by the line with the least {parts.kind} rate:")
         shown = parts._shown().columns

@@ -1,9 +1,10 @@
 """Compare the Taylor heuristic with the exact rate, over a range of τ."""
 
 import argparse
+import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -89,7 +90,7 @@ def run(options: argparse.Namespace) -> Exit:
         options,
         study,
         document=lambda: _document(study, found),
-        rows=lambda: _records(found),
+        rows=lambda: found._data().records(),
         show=lambda: _show(study, found),
         verdict=lambda: _verdict(study, found),
     )
@@ -119,14 +120,10 @@ def _position(study: "Study", text: str) -> int:
     return study.branches.tolist().index(branch)
 
 
-def _records(found: "TaylorAccuracy") -> list[dict[str, Any]]:
-    return found._data().records()
-
-
-def _document(study: "Study", found: "TaylorAccuracy") -> dict[str, Any]:
+def _document(study: "Study", found: "TaylorAccuracy") -> dict[str, object]:
     from fwsolve.taylor.curves import APPROXIMATIONS
 
-    records, count, branches = _records(found), len(found.taus), study.branches[found._rows]
+    records, count, branches = found._data().records(), len(found.taus), study.branches[found._rows]
     lines = [
         {
             "line": label,
@@ -189,7 +186,7 @@ def _draw_rates(found: "TaylorAccuracy", file: Path) -> None:
     from fwsolve.plot.taylor import rates_against_tau
 
     columns = min(len(found.labels), 3)
-    rows = -(-len(found.labels) // columns)
+    rows = math.ceil(len(found.labels) / columns)
     figure = style.offscreen((columns * style.SIZE[0], rows * style.SIZE[1]))
     for place, label in enumerate(found.labels, start=1):
         rates_against_tau(found, line=label, ax=figure.add_subplot(rows, columns, place))

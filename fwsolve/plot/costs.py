@@ -14,15 +14,23 @@ if TYPE_CHECKING:
 
 
 def cost_curve(curve: "CostCurve", *, ax: Axes | None = None) -> Axes:
-    """One curve for each region. A cross marks a dispatch that the exact rate does not pass."""
+    """The cost of uncertainty against the target probability, with a curve for each region.
+
+    A cross marks a dispatch that the exact rate does not pass.
+
+    Args:
+        curve: from `fw.cost_curve`.
+        ax: the axes to draw on, which are returned. By default, those of a new figure.
+    """
     ax = style.axes(ax)
     order = np.argsort(curve.probabilities)
     chances, crosses = curve.probabilities[order], []
     for kind in KINDS[1:]:
         costs, results = curve[kind][order], [curve.dispatches[i][kind] for i in order]
         gaps = sorted({found.status for found in results} - {"optimal"})
-        where = "gaps: " * bool(np.isfinite(costs).any())
-        label = style.TITLES[kind] + f" ({where}{', '.join(gaps)})" * bool(gaps)
+        label = style.TITLES[kind]
+        if gaps:
+            label += f" ({'gaps: ' if np.isfinite(costs).any() else ''}{', '.join(gaps)})"
         ax.plot(chances, costs, marker=".", **style.line_style(kind, label))
         crosses += [
             (chance, cost)

@@ -24,9 +24,13 @@ def overload_path(
 ) -> tuple[Axes, Axes, Axes]:
     """Injections, flow and temperature against their limits, on three axes.
 
-    `path` is one of a result's `paths`. With the `study` that it came from, the figure is in MW and
-    hours and names the injections, and in °C if the line has a conductor. Of many injections, those
-    that move the flow most are drawn.
+    Of many injections, those that move the flow most are drawn.
+
+    Args:
+        path: one of a result's `paths`.
+        study: the one that it came from. The figure is then in MW and hours, names the
+            injections, and is in °C if the line has a conductor.
+        axes: three axes to draw on, which are returned. By default, those of a new figure.
     """
     if not isinstance(path, OverloadPath):
         raise InputError(f"Expected a path such as rates.paths[0], not {path!r:.60}.")

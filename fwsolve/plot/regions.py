@@ -23,7 +23,12 @@ _BELOW: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.15),
 
 
 def safe_intervals(limits: "SafeLimits", *, ax: Axes | None = None) -> Axes:
-    """The intervals of the 20 lines that lose the most to the noise, with their present flows."""
+    """The intervals of the 20 lines that lose the most to the noise, with their present flows.
+
+    Args:
+        limits: from `fw.safe_limits`.
+        ax: the axes to draw on, which are returned. By default, those of a new figure.
+    """
     pairs, exact = limits.pairs, limits["temperature"]
     widths = np.nan_to_num((exact.upper - exact.lower) / pairs.limits)
     rows = np.argsort(widths, kind="stable")[:_MOST_LINES]
@@ -47,7 +52,12 @@ def safe_intervals(limits: "SafeLimits", *, ax: Axes | None = None) -> Axes:
 
 
 def capacity_regions(regions: "Regions", *, ax: Axes | None = None) -> Axes:
-    """The outline of each region, and the study's operating point. The legend gives the areas."""
+    """The outline of each region, and the study's operating point. The legend gives the areas.
+
+    Args:
+        regions: from `fw.capacity_regions`.
+        ax: the axes to draw on, which are returned. By default, those of a new figure.
+    """
     ax = style.axes(ax, (style.SIZE[0], 5.2))
     points = np.vstack([regions.point, *(regions[kind].corners for kind in KINDS)])
     # With no corners to go by, show a few times the width of the narrowest strip.
@@ -74,7 +84,12 @@ def capacity_regions(regions: "Regions", *, ax: Axes | None = None) -> Axes:
 
 
 def partition(parts: "Partition", *, ax: Axes | None = None) -> Axes:
-    """The deterministic region, with each part named after its most exposed line."""
+    """The deterministic region, with each part named after its most exposed line.
+
+    Args:
+        parts: from `fw.capacity_regions(study).partition()`.
+        ax: the axes to draw on, which are returned. By default, those of a new figure.
+    """
     ax = style.axes(ax, (style.SIZE[0], 5.2))
     raster, count = parts._raster, len(parts.lines)
     # The colours come round again, paler each time.

@@ -1,4 +1,10 @@
-"""The study file, its expressions, the bundled examples and sweeps."""
+"""A study, and what runs on it.
+
+`file/` parses the study's files, `model/` applies them to the grid, and `load` joins the two in a
+`study`. `values` changes its keys, as a sweep does. Each command has a module that runs on a study:
+`exposure` for the rates, `limits`, `region` with its `controls`, and `opf`, which finds each
+dispatch by `safe_dispatch` and keeps it safe after outages by `security`.
+"""
 
 from fwsolve.study.load import EXAMPLES, load_study, template
 from fwsolve.study.study import Study

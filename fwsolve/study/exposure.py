@@ -1,5 +1,6 @@
 """A study's rates, ranked and judged against its target."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,8 +10,9 @@ import numpy as np
 from fwsolve.action.minimize import TOLERANCE
 from fwsolve.action.window import window_of
 from fwsolve.arrays import Bools, Floats, Ints
+from fwsolve.errors import ConvergenceWarning
 from fwsolve.grid.outages import time_to_overload
-from fwsolve.overload.rates import decay_rates
+from fwsolve.overload.rates import decay_rates, temperature_rate
 from fwsolve.overload.results import NAMES, DecayRates
 from fwsolve.progress import Progress
 from fwsolve.status import Status
@@ -23,6 +25,9 @@ _MARGIN = 10  # beyond that, a line with this many times the target rate is only
 _MARGIN_BY_WALLS = 1000  # paths dearer than this hug the bounds of a farm, and are slow to solve
 _MANY_PAIRS = 200_000  # of line and outage, beyond which the margin is narrower still:
 _MARGIN_FOR_MANY = 2  # each line that comes within it may bring in thousands of pairs
+_MOST_SOLVED = 1000  # pairs, which take some seconds. Beyond that, an unsafe line keeps only
+_WORST_OF_A_LINE = 30  # this many of its outages,
+_TRIED_OF_A_LINE = 2  # and this many are solved first, to see whether it is unsafe
 _AT_TARGET = 1e-5  # an OPF leaves a line at the target only to the accuracy of the rate
 _MOST_REMARKS = 10
 
@@ -141,6 +146,21 @@ def default_cutoff(study: Study) -> float:
     )
 
 
+def _abridged(study: Study) -> Pairs:
+    """The pairs that may miss the target, but only the worst of a line that is seen to miss it."""
+    pairs = study.pairs(study.target_rate)
+    ranks = pairs.ranks()
+    is_crowded = np.isin(pairs.branches, pairs.branches[ranks > _WORST_OF_A_LINE])
+    tried = np.flatnonzero(is_crowded & (ranks <= _TRIED_OF_A_LINE))
+    if len(pairs) - len(study.lines) <= _MOST_SOLVED or not len(tried):
+        return pairs
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        found = temperature_rate(study.sde, pairs.lines.select(tried), horizon=study.horizon)
+    misses = found.converged & (found.rate < study.target_rate * (1 - _AT_TARGET))
+    is_unsafe = np.isin(pairs.branches, pairs.branches[tried[misses]])
+    return pairs.without_milder(is_unsafe & (ranks > _WORST_OF_A_LINE))
+
+
 def exposure(
     study: Study,
     *,
@@ -148,9 +168,19 @@ def exposure(
     tolerance: float = TOLERANCE,
     progress: Progress | None = None,
 ) -> Exposure:
+    """The study's five rates. With no `cutoff`, one is chosen by the size of the study."""
+    may_abridge = cutoff is None
     cutoff = default_cutoff(study) if cutoff is None else cutoff
-    options: dict[str, Any] = {"tolerance": tolerance, "cutoff": cutoff, "progress": progress}
-    # A pair that is left out has no verdict of its own, so it must be known to be safe.
+    # A pair that is screened out has no verdict of its own, so it must be known to be safe.
     pairs = study.pairs(np.inf if study._has_few_pairs else max(cutoff, study.target_rate))
-    rates = decay_rates(study.sde, pairs.lines, horizon=study.horizon, **options)
+    if may_abridge and not study._has_few_pairs and len(pairs) - len(study.lines) > _MOST_SOLVED:
+        pairs = _abridged(study)
+    rates = decay_rates(
+        study.sde,
+        pairs.lines,
+        horizon=study.horizon,
+        tolerance=tolerance,
+        cutoff=cutoff,
+        progress=progress,
+    )
     return Exposure(study, pairs, rates, cutoff)

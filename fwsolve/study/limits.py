@@ -44,6 +44,9 @@ class SafeLimits(Tabular):
         A rating is the same both ways, so it is the nearer end of the interval. None can stand for
         an interval that is empty or leaves out a flow of 0, and that is an error. Branches that
         the study leaves out keep the case's own rating.
+
+        Args:
+            region: "temperature", "current", "lower_bound", "taylor" or "deterministic".
         """
         study, found = self.study, self[region]
         if study.has_outages:
@@ -59,7 +62,8 @@ class SafeLimits(Tabular):
             raise InputError(f"There are no taylor ratings: {taylor_obstacle(free_lines(study))}.")
         if len(rows := found._unsettled):
             raise SolveError(f"The {region} interval of {names(rows)} did not converge.")
-        shift = start_shift(study) * study.limits * (region != "deterministic")
+        # Like an ordinary OPF, the deterministic region knows only the injections' means.
+        shift = 0.0 if region == "deterministic" else start_shift(study) * study.limits
         nearer = np.minimum(found.upper - shift, shift - found.lower)
         if len(rows := np.flatnonzero(~(nearer > 0))):
             raise InputError(

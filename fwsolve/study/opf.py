@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -85,7 +84,7 @@ class Dispatches(Tabular):
     def __getitem__(self, region: str) -> RegionDispatch:
         return self._results[checked_kind(region)]
 
-    def _records(self) -> list[dict[str, Any]]:
+    def _records(self) -> list[dict[str, object]]:
         names = ("status", "cost", "cost_of_uncertainty", "verdict", "least_rate")
         return [
             {"probability": self.probability, "region": kind}
@@ -141,7 +140,7 @@ def _percent(found: RegionDispatch) -> str:
     return "" if math.isnan(found.cost_of_uncertainty) else f"{found.cost_of_uncertainty:z.2%}"
 
 
-def _table(records: Sequence[dict[str, Any]]) -> Table:
+def _table(records: Sequence[dict[str, object]]) -> Table:
     return Table({name: [record[name] for record in records] for name in records[0]})
 
 

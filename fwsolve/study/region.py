@@ -107,7 +107,7 @@ def capacity_regions(
             regions[kind] = Region(End.NOT_APPLICABLE.value, np.nan, np.nan, (), obstacle)
         else:
             # Like an ordinary OPF, the deterministic region knows only the injections' means.
-            flow = plane.flow - start_shift(study) * (kind == "deterministic")
+            flow = plane.flow - start_shift(study) if kind == "deterministic" else plane.flow
             regions[kind] = region_in(plane._replace(flow=flow), ends)
         if regions[kind].status == "not converged":
             message = f"The {kind} region is not known: {regions[kind].reason}."

@@ -28,6 +28,8 @@ from fwsolve.study.study import Study
 _NEAR = 2  # times the target rate: a line below this is given its interval
 _AGREEMENT = 1e-6  # of an end's distance from the limit
 _BINDING = 1e-7  # of the limit
+_ROUNDING = 1e-9  # of the limit, in the flows of an OPF
+_SHARES = (0.02, 1.5)  # of the way to the new intervals, the least and the most in one round
 _NEARLY_INSIDE = 1e-4  # of the limit: from here on, outages are looked at
 _MOST_ROUNDS = 40
 _MOST_ROUNDS_WITH_OUTAGES = 150
@@ -80,7 +82,7 @@ def safe_dispatch(study: Study, kind: str, rate: float, start: Dispatch) -> Disp
             raise NotApplicable(f"There is no such region: {obstacle}.")
         flows = dispatch.flows[study.branches] / study.limits
         new = _needing_interval(lines, kind, rate, flows + shift, ~watched)
-        rows = np.flatnonzero(new | (watched & study.noise_depends_on_dispatch))
+        rows = np.flatnonzero(new | watched if study.noise_depends_on_dispatch else new)
         if len(rows):
             guess = np.where(watched[:, None], allowed + shift[:, None], np.nan)
             ends.put(rows, find_ends(lines.select(rows), kind, rate, guess[rows]))
@@ -89,7 +91,7 @@ def safe_dispatch(study: Study, kind: str, rate: float, start: Dispatch) -> Disp
 
         wanted = np.where(watched[:, None], ends.flow, SIGNS) - shift[:, None]
         binding = np.abs(flows[:, None] - allowed) <= _BINDING
-        slack = np.fmin(np.nan_to_num(ends.error) / 4, _BINDING) + 1e-9
+        slack = np.fmin(np.nan_to_num(ends.error) / 4, _BINDING) + _ROUNDING
         slack += _AGREEMENT * np.abs(1 - np.abs(np.nan_to_num(ends.flow)))
         inside = SIGNS * (flows[:, None] - wanted) <= slack
         apart = ~inside | (binding & ~(np.abs(wanted - allowed) <= slack))
@@ -161,10 +163,10 @@ class _Stepper:
     def _damped(self, wanted: Floats, allowed: Floats, binding: Bools) -> Floats:
         """Aitken's relaxation, on the ends that have an effect."""
         self.active |= binding
-        gap = (wanted - allowed) * self.active
+        gap = np.where(self.active, wanted - allowed, 0)
         if self.gap is not None and (change := np.where(self.gap != 0, gap - self.gap, 0)).any():
             share = -self.share * (self.gap * change).sum() / (change**2).sum()
-            self.share = float(np.clip(share, 0.02, 1.5)) if share > 0 else 1.0
+            self.share = float(np.clip(share, *_SHARES)) if share > 0 else 1.0
         self.gap = gap
         return wanted - (1 - self.share) * gap
 

@@ -24,6 +24,7 @@ from fwsolve.table import first_few
 
 _AT_TARGET = 3e-6  # a rate may fall this far short, relatively; verdicts allow 1e-5
 _SOLVED_UP_TO = 1.5  # times the target rate: a pair beyond that only needs to be known as safe
+_FIRST_OF_A_LINE = 2  # of its pairs
 _PAIRS_AT_ONCE = 100  # whose intervals are found in one round
 _COOLER = 1e-3  # the relative step in ν for a cut's slope. The cut errs by about its square.
 _INSIDE = 1e-7  # of the limit: cuts lie this far inside, so that finitely many are enough
@@ -53,16 +54,19 @@ class Security:
         pairs = study.pairs(
             self.rate, kind="temperature" if self.kind == "temperature" else "current"
         )
-        rows = np.flatnonzero(pairs.outages != INTACT)
-        if not len(rows):
-            return True
+        # One cut often settles a line, so its other pairs wait until the likeliest pass.
+        ranks = pairs.ranks()
+        likeliest = (ranks > 0) & (ranks <= _FIRST_OF_A_LINE)
+        groups = np.flatnonzero(likeliest), np.flatnonzero(ranks > _FIRST_OF_A_LINE)
+        return all(self._pass_or_cut(study, pairs, rows) for rows in groups if len(rows))
+
+    def _pass_or_cut(self, study: Study, pairs: Pairs, rows: Ints) -> bool:
         flows = pairs.lines.flow[rows]
-        found = (
-            free_lines(study, pairs).select(rows).rates(self.kind, flows, _SOLVED_UP_TO * self.rate)
-        )
+        lines = free_lines(study, pairs).select(rows)
+        found = lines.rates(self.kind, flows, _SOLVED_UP_TO * self.rate)
         worst_first = np.lexsort((-np.abs(flows), np.nan_to_num(found.rate)))
         is_short = ~found.at_least(self.rate * (1 - _AT_TARGET))
-        short = _each_line_in_turn(pairs, rows[worst_first[is_short[worst_first]]])
+        short = rows[worst_first][is_short[worst_first]]
         for first in range(0, len(short), _PAIRS_AT_ONCE):
             cuts, room = self._cuts(study, pairs, short[first : first + _PAIRS_AT_ONCE])
             if (room < 0).any():
@@ -154,12 +158,3 @@ class Security:
 
 def _started_at(lines: FreeLines, flow: Floats) -> FreeLines:
     return replace(lines, measured=flow**2)
-
-
-def _each_line_in_turn(pairs: Pairs, rows: Ints) -> Ints:
-    """Each line's first row, then each one's second, and so on: one cut often settles a line."""
-    by_line = np.argsort(pairs.branches[rows], kind="stable")
-    lines = pairs.branches[rows][by_line]
-    turn = np.empty(len(rows), int)
-    turn[by_line] = np.arange(len(rows)) - np.searchsorted(lines, lines)
-    return rows[np.argsort(turn, kind="stable")]

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -28,7 +28,8 @@ from fwsolve.table import first_few
 if TYPE_CHECKING:
     from fwsolve.overload.lines import Lines
     from fwsolve.sde.equation import SDE
-    from fwsolve.study.model.pairs import PairBuilder, Pairs
+    from fwsolve.study.model.pair_builder import PairBuilder
+    from fwsolve.study.model.pairs import Pairs
 
 _FEW_PAIRS = 5000
 _LEFT_OUT_NOTES = {
@@ -89,23 +90,27 @@ class Study:
     def __repr__(self) -> str:
         return f"<Study {self.name}: {len(self._sites)} injections, {len(self.branches)} lines>"
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Study, tuple(getattr(self, field.name) for field in fields(self))
 
     @property
     def name(self) -> str:
+        """As the study gives it, or else that of its file."""
         return self._source.name
 
     @property
     def horizon(self) -> float:
+        """T, in hours: the window in which an overload counts."""
         return self._settings.options.horizon
 
     @property
     def epsilon(self) -> float:
+        """ε in dX = b dt + √ε σ dW."""
         return self._settings.options.epsilon
 
     @property
     def probability(self) -> float:
+        """p: the largest acceptable probability of overload."""
         return self._settings.options.probability
 
     @property
@@ -115,6 +120,7 @@ class Study:
 
     @property
     def controls(self) -> tuple[int, int] | None:
+        """The two buses over whose injections capacity regions are drawn."""
         return self._settings.options.controls
 
     @property
@@ -171,7 +177,7 @@ class Study:
 
     @property
     def state_names(self) -> tuple[str, ...]:
-        """For each coordinate of `sde`: the injections (MW) in file order, then hidden states."""
+        """For each coordinate of `sde`: the injections (MW) in order, then hidden states."""
         names = self._settings.names.shown
         states = state_order(self._farms)
         return tuple(names[i] if state == "x" else f"{names[i]}: {state}" for i, state in states)
@@ -236,7 +242,7 @@ class Study:
         """The monitored lines, followed by each of them after each of the study's `outages`.
 
         Args:
-            cutoff: if finite, the pairs whose rate is proved to be at least this are left out, and
+            cutoff: if finite, the pairs whose rate is shown to be at least this are left out, and
                 so are those whose outage changes nothing on their line.
             kind: the rate that is meant, "temperature" or "current".
 
@@ -278,7 +284,7 @@ class Study:
             raise InputError(f"at needs a grid made from {self.grid!r}, but got {grid!r:.80}.")
         return replace(self, grid=grid, _moved=True)
 
-    def with_values(self, values: Mapping[str, Any]) -> "Study":
+    def with_values(self, values: Mapping[str, object]) -> "Study":
         """The study as if its file gave these values. The keys are those of [sweep], and `outages`.
 
         The operating point is kept unless it depends on a changed value, or another outage is
@@ -322,7 +328,7 @@ class Study:
 
     def _pair_builder(self) -> "PairBuilder":
         from fwsolve.study.model.lines import with_hidden_states
-        from fwsolve.study.model.pairs import PairBuilder
+        from fwsolve.study.model.pair_builder import PairBuilder
 
         def start() -> tuple[Floats, Floats]:
             # Nothing follows from the loss of a tie in a loop of ties, whose flow is NaN.

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from operator import attrgetter
 
 import numpy as np
 
@@ -25,15 +25,16 @@ _OPTION_KEYS = (
     *("limits.factor", "dispatch.region", "dispatch.margin", "outages", "balancing"),
     *("weather.ambient", "weather.wind_speed", "weather.wind_angle", "weather.sun"),
 )
+_FORMULAS_TRIED = 10  # of an axis, when a study is loaded
 _RANGE_KEYS = ("start", "stop", "count", "spacing")
 
-Axis = tuple[Any, ...]
+Axis = tuple[float | str, ...]
 
 
-def changed(settings: Settings, values: Mapping[str, Any], source: Origin) -> Settings:
+def changed(settings: Settings, values: Mapping[str, object], source: Origin) -> Settings:
     """The settings with `values` put in. A key for one injection wins over a key for all."""
     options, injections = settings.options, list(settings.injections)
-    # A region goes in before its margin.
+    # Keys with fewer dots are more general, so they go first. So does a region before its margin.
     for key in sorted(values, key=lambda key: (str(key).count("."), key == "dispatch.margin")):
         if key in _OPTION_KEYS:
             options = _changed_option(options, key, values[key], source)
@@ -46,14 +47,14 @@ def changed(settings: Settings, values: Mapping[str, Any], source: Origin) -> Se
     return replace(settings, options=options, injections=tuple(injections))
 
 
-def _changed_option(options: Options, key: str, value: Any, source: Origin) -> Options:
+def _changed_option(options: Options, key: str, value: object, source: Origin) -> Options:
     table, _, name = key.partition(".")
     if name:
         value = {**dict(getattr(options, table) or {}), name: value}
     return options.replaced({table: value}, source)
 
 
-def _changed_injection(injection: Injection, name: str, value: Any, source: Origin) -> Injection:
+def _changed_injection(injection: Injection, name: str, value: object, source: Origin) -> Injection:
     if value is None:
         raise source.error(f"{name} must be a number, but is None.")
     if name not in NUMERIC_KEYS:
@@ -69,7 +70,8 @@ def _targets(settings: Settings, key: str, source: Origin) -> tuple[str, list[in
     who, _, name = rest.rpartition(".")
     names = dict.fromkeys((*NUMERIC_KEYS, *(name for i in injections for name in _parameters(i))))
     if table != "injection" or name not in names:
-        valid = (*_OPTION_KEYS, *(f"injection.{who}{'.' * bool(who)}{name}" for name in names))
+        prefix = f"injection.{who}." if who else "injection."
+        valid = (*_OPTION_KEYS, *(prefix + name for name in names))
         raise source.error(f"{key!r:.80} cannot be varied. {suggestion(str(key), valid)}")
     try:
         candidates = [settings.names.find(who)] if who else range(len(injections))
@@ -95,7 +97,7 @@ def _parameters(injection: Injection) -> tuple[str, ...]:
     return (*injection.parameters, *own)
 
 
-def read_axes(table: Any, settings: Settings, case: Grid) -> dict[str, tuple[Axis, Origin]]:
+def read_axes(table: object, settings: Settings, case: Grid) -> dict[str, tuple[Axis, Origin]]:
     """Each key of [sweep] with its checked values, in hours and MW, and its place in the file."""
     options = settings.options
     if not isinstance(table, dict):
@@ -119,7 +121,7 @@ def read_axes(table: Any, settings: Settings, case: Grid) -> dict[str, tuple[Axi
     return axes
 
 
-def _flatten(table: dict[str, Any], path: KeyPath) -> Iterator[tuple[KeyPath, Any]]:
+def _flatten(table: dict[str, object], path: KeyPath) -> Iterator[tuple[KeyPath, object]]:
     """TOML nests an unquoted dotted key, which here means the same as a quoted one."""
     for key, value in table.items():
         if isinstance(value, dict) and value and not value.keys() & {"stop", "count"}:
@@ -128,37 +130,37 @@ def _flatten(table: dict[str, Any], path: KeyPath) -> Iterator[tuple[KeyPath, An
             yield (*path, key), value
 
 
-def _axis(key: str, written: Any, settings: Settings, source: Origin) -> Axis:
+def _axis(key: str, written: object, settings: Settings, source: Origin) -> Axis:
     name, positions = (key, []) if key in _OPTION_KEYS else _targets(settings, key, source)
 
-    def checked(value: Any) -> Any:
+    def checked(value: object) -> float | str:
         if isinstance(value, list | dict):
             raise source.error(f"each value of {key} must be a single number.")
         if positions:
             injection = _changed_injection(settings.injections[positions[0]], name, value, source)
             result = (dict(injection) | injection.parameters)[name]
             return result.text if isinstance(result, Expression) else result
-        result = _changed_option(settings.options, key, value, source)
-        for part in key.split("."):
-            result = getattr(result, part)
-        return result
+        return attrgetter(key)(_changed_option(settings.options, key, value, source))
 
     if isinstance(written, dict):
-        for word in written.keys() - _RANGE_KEYS:
-            raise source.error(f"unknown key {word!r:.60}. {suggestion(word, _RANGE_KEYS)}")
+        if unknown := sorted(written.keys() - _RANGE_KEYS):
+            advice = suggestion(unknown[0], _RANGE_KEYS)
+            raise source.error(f"unknown key {unknown[0]!r:.60}. {advice}")
         if not written.keys() >= set(_RANGE_KEYS[:3]):
             raise source.error("a range needs start, stop and count.")
         return _spaced(checked(written["start"]), checked(written["stop"]), written, source)
     return tuple(map(checked, _listed(written, source)))
 
 
-def _listed(written: Any, source: Origin) -> list[Any]:
+def _listed(written: object, source: Origin) -> list[object]:
     if isinstance(written, list) and len(written) > MAX_AXIS_VALUES:
         raise source.error(f"the limit is {MAX_AXIS_VALUES:,} values for one key.")
     return written if isinstance(written, list) else [written]
 
 
-def _spaced(start: Any, stop: Any, written: dict[str, Any], source: Origin) -> Axis:
+def _spaced(
+    start: float | str, stop: float | str, written: dict[str, object], source: Origin
+) -> Axis:
     try:
         count = whole(written["count"])
     except InputError as error:
@@ -174,7 +176,7 @@ def _spaced(start: Any, stop: Any, written: dict[str, Any], source: Origin) -> A
     return tuple(float(f"{value:.15g}") for value in values)  # 0.9, not 0.8999999999999999
 
 
-def _outages(written: Any, options: Options, case: Grid, source: Origin) -> Axis:
+def _outages(written: object, options: Options, case: Grid, source: Origin) -> Axis:
     """Labels of branches, and "none" for the intact grid."""
     index = BranchIndex(case)
     labels: list[str] = []
@@ -192,8 +194,9 @@ def _outages(written: Any, options: Options, case: Grid, source: Origin) -> Axis
     return tuple(labels)
 
 
-def extremes(axis: Axis) -> list[Any]:
+def extremes(axis: Axis) -> list[float | str]:
     """The few values of an axis that are likeliest to clash with the other settings."""
     numbers = [value for value in axis if isinstance(value, float)]
     formulas = [value for value in axis if isinstance(value, str)]
-    return sorted({min(numbers), max(numbers)} if numbers else ()) + formulas[:10]
+    ends = sorted({min(numbers), max(numbers)}) if numbers else []
+    return [*ends, *formulas[:_FORMULAS_TRIED]]

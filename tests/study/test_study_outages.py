@@ -10,8 +10,11 @@ from scipy.optimize import minimize
 
 import fwsolve as fw
 from fwsolve.cli import main
+from fwsolve.study import exposure as exposure_module
 from fwsolve.study import study as study_module
 from fwsolve.study.exposure import exposure
+from fwsolve.study.model import pair_builder
+from fwsolve.study.model.screening import Screen
 
 FARMS = """
 [[injection]]
@@ -84,6 +87,40 @@ def test_a_low_cutoff_hides_no_unsafe_pair(load, monkeypatch):
     unsafe = set(np.array(whole.pairs.labels)[whole.verdicts == "UNSAFE"])
     assert screened.pairs.screened and unsafe
     assert unsafe <= set(np.array(screened.pairs.labels)[screened.verdicts != "safe"])
+
+
+@pytest.mark.parametrize("has_proofs", [True, False])
+def test_solves_that_stand_for_many_pairs_clear_none_below_the_cutoff(
+    load, monkeypatch, has_proofs
+):
+    study = load("FARM", outages='"all"', case='"case30"', limits="")
+    every = study.pairs()
+    volatility = 2 / math.sqrt(-math.expm1(-2) / 2)
+    rates = fw.ou_rates(every.lines, gamma=1, volatility=volatility, horizon=1).temperature
+    cutoff = 0.9 * np.sort(rates[: len(study.lines)])[1]
+    if not has_proofs:
+        monkeypatch.setattr(Screen, "clears", lambda _, lines: np.zeros(len(lines), bool))
+    kept = study.pairs(cutoff)
+    assert np.nanmin(rates[~np.isin(every.labels, kept.labels) & (every.factors != 0)]) >= cutoff
+    monkeypatch.setattr(pair_builder, "_MANY_OUTAGES", 1000)
+    assert len(kept) < len(study.pairs(cutoff)) - 10
+
+
+def test_of_too_many_pairs_an_unsafe_line_keeps_its_worst(load, monkeypatch):
+    study = load(outages='"all"', probability=1e-6)
+    whole = exposure(study)
+    monkeypatch.setattr(study_module, "_FEW_PAIRS", 0)
+    monkeypatch.setattr(exposure_module, "_MOST_SOLVED", 0)
+    monkeypatch.setattr(exposure_module, "_WORST_OF_A_LINE", 3)
+    short = exposure(study)
+
+    def worst_of_each_unsafe_line(found):
+        unsafe = [row for row in found.records() if row["verdict"] == "unsafe"]
+        return {row["line"]: round(row["temperature"], 4) for row in reversed(unsafe)}
+
+    assert worst_of_each_unsafe_line(short) == worst_of_each_unsafe_line(whole)
+    pairs = short.pairs
+    assert pairs.milder and len(pairs) + pairs.milder + pairs.screened == len(whole.pairs)
 
 
 def cheapest_by_slsqp(study, kind):

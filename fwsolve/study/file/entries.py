@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from fwsolve.errors import InputError
 from fwsolve.reading.csv_file import Column, Table, column_key, read_table
@@ -17,7 +16,7 @@ from fwsolve.study.file.schema import FIXED_UNITS, Injection, Line, Options
 
 MAX_INJECTIONS = 5000
 
-Row = tuple[dict[str, Any], Origin]
+Row = tuple[dict[str, object], Origin]
 
 _ALIASES = {
     **dict.fromkeys(("from", "fbus", "f_bus", "frombus"), "from_bus"),
@@ -45,7 +44,7 @@ class EntryReader:
     """Reads the entries of one study file."""
 
     def __init__(
-        self, path: Path, content: Mapping[str, Any], lines: Mapping[KeyPath, int], top: Options
+        self, path: Path, content: Mapping[str, object], lines: Mapping[KeyPath, int], top: Options
     ) -> None:
         self.path, self.content, self.top = path, content, top
         self.entry_lines: dict[KeyPath, dict[KeyPath, int]] = {}
@@ -74,7 +73,7 @@ class EntryReader:
     def _rows(self, name: str) -> Iterator[Row]:
         entries = self.content.get(name, [])
         is_single = not isinstance(entries, list)
-        for index, entry in enumerate([entries] if is_single else entries):
+        for index, entry in enumerate(entries if isinstance(entries, list) else [entries]):
             if not isinstance(entry, dict):
                 raise self.top.error(f"write each {name} as a table under [[{name}]].", name)
             lines = self.entry_lines.get((name,) if is_single else (name, index), {})
@@ -84,7 +83,7 @@ class EntryReader:
             else:
                 yield from _spread(entry, origin)
 
-    def _file_rows(self, name: str, entry: dict[str, Any], origin: Origin) -> Iterator[Row]:
+    def _file_rows(self, name: str, entry: dict[str, object], origin: Origin) -> Iterator[Row]:
         """The file's rows. The entry's other keys fill the cells that are empty or absent."""
         shared = {key: value for key, value in entry.items() if key != "file"}
         if not isinstance(entry["file"], str):
@@ -105,14 +104,14 @@ class EntryReader:
         if len({key for key, _ in columns.values()}) < len(columns):
             raise table.origin.error("two columns mean the same thing.")
         for row in range(len(table.lines)):
-            own: dict[str, Any] = {
+            own: dict[str, object] = {
                 key: with_unit(table.text(row, index), unit)
                 for index, (key, unit) in columns.items()
                 if table.cells[index][row]
             }
             extra = {key: own.pop(key) for key in list(own) if key not in keys}
-            if extra and isinstance(shared.get("parameters", {}), dict):
-                own["parameters"] = shared.get("parameters", {}) | extra
+            if extra and isinstance(given := shared.get("parameters", {}), dict):
+                own["parameters"] = given | extra
             inherited = dict.fromkeys(shared.keys() - own.keys(), origin)
             yield shared | own, replace(table.place(row), inherited=inherited)
 
@@ -123,7 +122,7 @@ def with_unit(cell: str, unit: str) -> str:
     return f"{cell} {unit}" if parts and not parts[1] else cell
 
 
-def _spread(entry: dict[str, Any], origin: Origin) -> Iterator[Row]:
+def _spread(entry: dict[str, object], origin: Origin) -> Iterator[Row]:
     """One row for each item of the entry's lists, which must be equally long."""
     lengths = {key: len(value) for key, value in entry.items() if isinstance(value, list)}
     parameters = entry.get("parameters")
@@ -136,7 +135,7 @@ def _spread(entry: dict[str, Any], origin: Origin) -> Iterator[Row]:
         if length != count:
             raise origin.error(f"{key} lists {length} values, but this entry is for {count}.", key)
 
-    def pick(values: dict[str, Any], index: int) -> dict[str, Any]:
+    def pick(values: dict[str, object], index: int) -> dict[str, object]:
         return {key: v[index] if isinstance(v, list) else v for key, v in values.items()}
 
     for index in range(count):

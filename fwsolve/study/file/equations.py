@@ -150,9 +150,13 @@ def _check_names(injection: Injection, curves: Collection[str]) -> None:
                 raise injection.error(problem, table, name)
 
     constants = ["mean", *injection.parameters]
-    constants += ["gamma"] * (injection.gamma is not None)
-    constants += ["capacity"] * (injection.capacity is not None or injection.kind == "generator")
-    dynamic = ["x", "t", *injection.hidden, *["volatility"] * (injection.volatility is not None)]
+    if injection.gamma is not None:
+        constants.append("gamma")
+    if injection.capacity is not None or injection.kind == "generator":
+        constants.append("capacity")
+    dynamic = ["x", "t", *injection.hidden]
+    if injection.volatility is not None:
+        dynamic.append("volatility")
     for path, formula in formulas(injection).items():
         known = constants[1:] if path == ("mean",) else constants
         known = known + dynamic if path[-1] in ("drift", "diffusion") else known

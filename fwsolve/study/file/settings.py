@@ -5,7 +5,6 @@ import re
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 from fwsolve.errors import InputError
 from fwsolve.reading.origin import Origin
@@ -104,13 +103,12 @@ class Settings:
         """A hash of the values, whatever their spelling, their encoding and their file."""
         options = {key: value for key, value in self.options if key not in _STORAGE_KEYS}
         forecast = self.whole_forecast and (self.whole_forecast.times, self.whole_forecast.means)
-        content = _canonical((options, self.injections, self.lines, forecast))
-        if self.wind:
-            content.append(_canonical(self.wind.content()))
+        wind = (self.wind.content(),) if self.wind else ()
+        content = _canonical((options, self.injections, self.lines, forecast, *wind))
         return hashlib.sha256(repr(content).encode()).digest()
 
 
-def _canonical(value: Any) -> Any:
+def _canonical(value: object) -> object:
     if isinstance(value, Expression):
         return value.steps
     if isinstance(value, Section | dict):
@@ -120,7 +118,7 @@ def _canonical(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def read_settings(path: Path) -> tuple[Settings, Any]:
+def read_settings(path: Path) -> tuple[Settings, object]:
     """Read a study file and the CSV files that it names. Its [sweep] is returned as written."""
     content, lines = read_toml(path)
     origin = Origin(str(path), lines)
@@ -142,7 +140,7 @@ def read_settings(path: Path) -> tuple[Settings, Any]:
     return Settings(options, injections, reader.lines(), forecast, wind), content.get("sweep", {})
 
 
-def _check_format(content: dict[str, Any], origin: Origin) -> None:
+def _check_format(content: dict[str, object], origin: Origin) -> None:
     """Comes first, because a newer format may have keys that this version would call misspelt."""
     if "format" not in content:
         raise origin.error(f"a study file must start with the line: format = {FORMAT}")

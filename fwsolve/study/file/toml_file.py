@@ -4,7 +4,6 @@ import re
 import tomllib
 from collections import Counter
 from pathlib import Path
-from typing import Any
 
 from fwsolve.errors import InputError
 from fwsolve.files import read_text
@@ -28,7 +27,7 @@ _HINTS = (
 )
 
 
-def read_toml(path: Path) -> tuple[dict[str, Any], dict[KeyPath, int]]:
+def read_toml(path: Path) -> tuple[dict[str, object], dict[KeyPath, int]]:
     """The file's content, and the line on which each key or table is written."""
     text = read_text(path, max_bytes=MAX_BYTES).replace("\N{NO-BREAK SPACE}", " ")
     try:

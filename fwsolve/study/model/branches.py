@@ -39,8 +39,8 @@ class BranchIndex:
     def between(self, start: int, end: int, circuit: int | None = None) -> list[int]:
         found = self.circuits.get((min(start, end), max(start, end)))
         if not found:
-            others = sorted({a + b - start for a, b in self.circuits if start in (a, b)})
-            hint = f"Bus {start} is joined to {str(others)[1:-1] or 'no bus'}."
+            others = sorted({b if a == start else a for a, b in self.circuits if start in (a, b)})
+            hint = f"Bus {start} is joined to {', '.join(map(str, others)) or 'no bus'}."
             raise InputError(f"the case has no branch between buses {start} and {end}. {hint}")
         if circuit is not None and not 1 <= circuit <= len(found):
             raise InputError(f"{start}-{end} has circuits 1 to {len(found)}, not {circuit}.")
@@ -61,7 +61,7 @@ class BranchIndex:
 
     def select(self, line: Line) -> list[int]:
         """The branches that a [[line]] entry is about."""
-        if line.branch is not None and line.from_bus is line.to_bus is line.circuit is None:
+        if line.branch is not None and (line.from_bus, line.to_bus, line.circuit) == (None,) * 3:
             return [self.one(line.branch)]
         if line.from_bus is None or line.to_bus is None:
             raise InputError("a line needs from_bus and to_bus, or branch (its row in the case).")

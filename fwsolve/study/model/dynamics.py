@@ -40,7 +40,7 @@ def build_sde(settings: Settings, farms: tuple[Farm, ...]) -> SDE:
     model = farms[0].model
     is_plain = correlation is None and settings.forecast is None
     if is_plain and model in ("ou", "jacobi", "cir") and all(f.model == model for f in farms):
-        names = ["mean", "gamma", "volatility"] + ["capacity"] * (model == "jacobi")
+        names = ["mean", "gamma", "volatility"] + (["capacity"] if model == "jacobi" else [])
         values = {name: np.array([farm.values[name] for farm in farms]) for name in names}
         return getattr(models, model)(**values, x0=x0)
 

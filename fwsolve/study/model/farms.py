@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -127,7 +126,9 @@ def _within_bounds(injection: Injection, site: Site, mw: float, what: str, key: 
             f"model, 0 to {high:g} MW.",
             key,
         )
-    return low if mw < low + _ROUNDING * (site.mean is None) else min(mw, high)
+    if site.mean is None and mw < low + _ROUNDING:  # an OPF's zero
+        return low
+    return min(max(mw, low), high)
 
 
 def _calibrate(
@@ -136,7 +137,7 @@ def _calibrate(
     """Put into each of `values` the volatility that gives its std."""
     calibration, needs = _CALIBRATIONS[model]
 
-    def volatility(read: Callable[[str], Any]) -> Floats:
+    def volatility(read: Callable[[str], object]) -> Floats:
         arrays = [np.array(read(name)) for name in ("std", *needs)]
         with np.errstate(all="ignore"):
             return calibration(*arrays, settings.options.horizon, settings.options.epsilon)
