@@ -35,7 +35,10 @@ _FIT_SEED, _TEST_SEED = 0, 1_000_000  # apart, so that no model is tested on the
 # In a score, a level counts as if its error were at least this, so that the plentiful small ramps
 # weigh no more than the tail.
 _SCORE_TOLERANCE = 0.3
-_CLEAR_GAIN = 0.03  # in score, without which random volatility is not worth its extra states
+
+# Scores this close are a tie. It goes to the model with fewer states if the series is long enough
+# to have shown a heavy tail, and otherwise to the model that allows for one.
+_TIE, _HORIZONS_FOR_A_TAIL = 0.03, 1000
 
 
 def fit_wind(
@@ -66,7 +69,7 @@ def fit_wind(
         model: "ou", "jacobi" or "random_volatility", to fit that one only.
         forecast: (n, m) MW, what was forecast for each row at least a horizon before it.
         names: of the farms.
-        lines: to be checked on the held-out blocks as well as the farms. They do not alter the fit.
+        lines: to be checked on the held-out blocks as well as the farms.
         most_lines: as for `backtest`.
         progress: called with the work done and the total.
 
@@ -98,11 +101,12 @@ def fit_wind(
     paths = int(np.clip(_PATHS_PER_WINDOW * len(windows.starts) // 2, _FEWEST_PATHS, _MOST_PATHS))
     predicted = {one: _cross_predict(one, windows, observed, paths, advance) for one in candidates}
     scores = {str(one): _tail_score(observed, predicted[one], len(names)) for one in candidates}
-    chosen = model or _best(scores)
+    chosen = model or _best(scores, len(windows.starts) / windows.length)
     checks = compare(observed, predicted[chosen], len(_FOLDS) * paths)
     held_out = Backtest(checks, (*notes, *line_notes))
 
     parameters, unsettled = _estimate(chosen, windows, advance)
+    parameters = fit_correlations(parameters, windows, _FIT_SEED)
     cautions = [held_out.warning] if held_out.warning else []
     cautions += [f"The search for the parameters of {names[i]} did not settle." for i in unsettled]
     cautions += _unshared_pairs(windows, names)
@@ -154,15 +158,15 @@ def _unshared_pairs(windows: Windows, names: Sequence[str]) -> list[str]:
         return []
     first, second = pairs[0]
     return [
-        f"{len(pairs)} pairs of farms, such as {names[first]} and {names[second]}, were seldom or "
-        "never measured at the same time, so their correlation is not known."
+        f"{names[first]} and {names[second]} were seldom or never measured at the same time, so "
+        f"their correlation is not known. Such pairs: {len(pairs)}."
     ]
 
 
 def _estimate(
     model: Model, windows: Windows, advance: Callable[[], None]
 ) -> tuple[Parameters, list[int]]:
-    """The parameters, and the farms whose search did not settle."""
+    """The parameters of independent farms, and the farms whose search did not settle."""
     farms, unsettled = [], []
     for farm in range(len(windows.capacity)):
         if model == "random_volatility":
@@ -172,7 +176,7 @@ def _estimate(
             parameters = fit_moments(model, windows.of_farm(farm))
         farms.append(parameters)
         advance()
-    return fit_correlations(Parameters.joined(farms), windows, _FIT_SEED), unsettled
+    return Parameters.joined(farms), unsettled
 
 
 def _cross_predict(
@@ -181,7 +185,10 @@ def _cross_predict(
     """The counts in each block, as predicted by a fit to the blocks of the other fold."""
     counts = np.zeros_like(observed.counts)
     for fold in _FOLDS:
-        parameters, _ = _estimate(model, windows.of_fold(1 - fold), advance)
+        training = windows.of_fold(1 - fold)
+        parameters, _ = _estimate(model, training, advance)
+        if any(quantity.kind == "line" for quantity in observed.quantities):
+            parameters = fit_correlations(parameters, training, _FIT_SEED)
         tested = replace(windows, usable=windows.usable & (windows.block % 2 == fold)[:, None])
         counts += predict(parameters, tested, observed, paths, _TEST_SEED + fold)
     return counts
@@ -204,8 +211,9 @@ def _tail_score(observed: Observed, predicted: Floats, farms: int) -> float:
     return float(np.sqrt(np.sum(weights * errors**2) / max(weights.sum(), 1e-300)))
 
 
-def _best(scores: Mapping[str, float]) -> Model:
-    return min(MODELS, key=lambda model: scores[model] + _CLEAR_GAIN * (model == MODELS[-1]))
+def _best(scores: Mapping[str, float], horizons: float) -> Model:
+    handicap = _TIE if horizons >= _HORIZONS_FOR_A_TAIL else -_TIE
+    return min(MODELS, key=lambda model: scores[model] + handicap * (model == "random_volatility"))
 
 
 def _as_saved(parameters: Parameters) -> Parameters:

@@ -23,7 +23,7 @@ _EULER_STEPS = 36
 _PATHS_PER_WINDOW, _MOST_BATCHES = 3, 8  # a batch has STATES_AT_ONCE paths
 _SLOPE_BATCHES = 2  # the Jacobian only steers, so it is taken from a few batches
 _DIFFERENCE = 0.03  # of an unknown's prior spread; wide enough to pass over the counts' roughness
-_MOST_EVALUATIONS, _SETTLED = 30, 3e-3  # the search ends when the misfit falls by a smaller share
+_MOST_EVALUATIONS, _SETTLED = 30, 1e-2  # the search ends when the misfit falls by a smaller share
 
 # The ceiling on s√T. At it, a farm forgets its start within a horizon, so that a higher volatility
 # would change little except to make Euler steps unstable.
@@ -67,7 +67,7 @@ def calibrate(windows: Windows, seed: int) -> tuple[Parameters, bool]:
         bounds=(lowest, highest),
         x_scale=spread,
         ftol=_SETTLED,
-        xtol=_SETTLED / 10,
+        xtol=_SETTLED / 30,
         max_nfev=_MOST_EVALUATIONS,
     )
 

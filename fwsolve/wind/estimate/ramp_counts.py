@@ -26,6 +26,10 @@ _TOLERANCE_OVERALL = np.array([0.05, 0.05, 0.1, 0.1])
 _TOLERANCE_IN_A_CELL = np.array([0.3, 0.3, 0.6, 0.6])
 _TOLERANCE_OF_DRIFT = 0.05  # in standard deviations of the change
 
+# Where the model cannot match every overall count, too few ramps are the unsafe error, and count
+# this many times as much as too many.
+_UNDERSTATEMENT = 2
+
 _HALF_AN_EVENT = 0.5  # added to counts, so that an empty one has a logarithm
 
 # A table of counts has these entries on its last axis, and then one for each ramp and level.
@@ -90,6 +94,7 @@ class RampCounter:
             )
             tolerances = np.repeat(tolerance, seen.shape[-1] // len(tolerance))
             parts.append(np.log(made / seen) / np.sqrt(2 / (seen + made) + tolerances**2))
+        parts[0] *= np.where(parts[0] < 0, _UNDERSTATEMENT, 1)
 
         events, squares = observed[..., _PATHS], observed[..., _SQUARED_CHANGE]
         typical = squares.sum() / events.sum()  # added, for a cell in which nothing moved
