@@ -31,8 +31,9 @@ def predicted_against_observed(
     left, right = limit / 5, 0.2
     diagonal = np.array([left, right])
     ax.fill_between(diagonal, diagonal / 2, diagonal * 2, color="#009E73", alpha=0.1, linewidth=0)
-    ax.plot(diagonal, diagonal, "k--", linewidth=0.8, label="exact, and within a factor of 2")
-    ax.axvspan(left, limit / 1.5, color="0.9", zorder=0, label="too few events to check")
+    ax.plot(diagonal, diagonal, "k--", linewidth=0.8, label="exact, and a factor of 2")
+    ax.axvspan(left, limit / 1.5, color="0.9", zorder=0)
+    ax.text(0.02, 0.97, "too few events\nto check", color="0.35", va="top", transform=ax.transAxes)
 
     drawn = 0
     for name, result in named.items():
@@ -50,7 +51,7 @@ def predicted_against_observed(
             drawn += 1
     ax.set(xscale="log", yscale="log", xlim=(left, right), ylim=(limit / _BELOW, 2 * right))
     ax.set(xlabel="observed frequency", ylabel="predicted frequency")
-    ax.legend(frameon=False, loc="upper left")
+    ax.legend(frameon=False, loc="lower right")
     return ax
 
 
