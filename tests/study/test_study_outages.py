@@ -15,6 +15,7 @@ from fwsolve.study import study as study_module
 from fwsolve.study.exposure import exposure
 from fwsolve.study.model import pair_builder
 from fwsolve.study.model.screening import Screen
+from fwsolve.study.security import Security
 
 FARMS = """
 [[injection]]
@@ -168,6 +169,32 @@ def test_a_study_may_start_from_a_secure_dispatch_whose_noise_follows_it(load):
     found = exposure(study)
     assert found.verdict == "safe" and found.pairs.outages[found.order[0]] >= 0
     assert found.rates.temperature.min() == pytest.approx(study.target_rate, rel=1e-4)
+
+
+def test_a_pair_with_no_safe_flow_is_given_a_cooler_start(load):
+    study = load(FARMS + TIGHT, limits="", **RING | {"tau": 0.5, "outages": "['8-9']"})
+    pairs = study.pairs()
+    row, before = pairs.labels.index("7-8|8-9"), study.lines.flow[study.labels.index("7-8")]
+    cooler = fw.Lines(pairs.lines.sensitivity[[row]], [0], 0.5, (0.8 * before) ** 2)
+    volatility = np.array([3, 4]) / math.sqrt(-math.expm1(-0.5) / 2)
+    rate = fw.ou_rates(cooler, gamma=1, volatility=volatility, horizon=0.25).lower_bound[0]
+    cuts, _ = Security(study, "lower_bound", rate)._cuts(study, pairs, np.array([row]))
+    assert (cuts.own.tolist(), cuts.lost.tolist()) == ([-1, 1], [0, 0])
+    assert_allclose(cuts.most, 0.8 * abs(before) * 125, rtol=2e-4)
+
+
+def test_screening_changes_neither_the_probability_nor_the_worst_interval(write, run, monkeypatch):
+    path = write(FARMS + TIGHT.replace("125", "170"), limits="", **RING)
+
+    def results():
+        chance = run("probability", path, "--method", "sharp", "--most-exposed", "1", "--json")
+        worst = run("limits", path).splitlines()[-1]
+        return len(chance["lines"]), chance["network"]["log10_probability"], worst
+
+    count, chance, worst = results()
+    monkeypatch.setattr(study_module, "_FEW_PAIRS", 0)
+    fewer, *same = results()
+    assert fewer < count and same == [pytest.approx(chance, abs=1e-3), worst]
 
 
 def test_an_infeasible_secure_opf_names_the_pair(run):
