@@ -81,6 +81,15 @@ def test_a_row_for_each_farm(write, heading, names, by_farm):
     np.testing.assert_equal(series.outputs, np.arange(6)[:, None] + [0, 10])
 
 
+def test_slips_in_the_names_of_farms(write):
+    rows = [f"{minute},{farm},{minute}" for minute in range(200) for farm in ("North", "South")]
+    rows[2], rows[5], rows[6] = "1,NORTH,1", "2,Sotuh,2", "3,,3"
+    series = fw.read_series(write("minutes,farm,power\n" + "\n".join(rows)))
+    assert series.names == ("North", "South")
+    np.testing.assert_equal(series.outputs[:4].T, [[0, 1, 2, NAN], [0, 1, NAN, 3]])
+    assert "Sotuh" in " ".join(series.notes)
+
+
 def test_clock_changes(write):
     clock = ["01:00", "01:30", "02:00", "02:30", "02:00", "02:30", "03:00"]
     path = write("time,hill\n" + "\n".join(f"2030-10-27 {t},{i}" for i, t in enumerate(clock)))
@@ -98,7 +107,7 @@ def test_clock_changes(write):
         ("time,north\n00:00,1\n00:10,2", {"columns": ["nort"]}, "Did you mean 'north'"),
         ("time,a (kW)\n00:00,1\n00:10,2", {"unit": "MW"}, "headed kw"),
         ("time,a (m/s)\n00:00,1\n00:10,2", {"columns": ["a"]}, "no unit of power"),
-        ("time,farm,a,b\n00:00,x,1,1\n00:10,x,2,2", {}, "any of a, b"),
+        ("time,farm,a,b\n00:00,x,1,1\n00:10,y,2,2", {}, "any of a, b"),
         ("time,a\n00:00,1\n00:10,2", {"timezone": "Mars"}, "time zone"),
         (
             "time,a\n2030-01-01 00:00:00,1\n2030-01-01 00:00:01,1\n2040-01-01 00:00:00,1",

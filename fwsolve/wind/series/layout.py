@@ -63,11 +63,19 @@ def farm_column(table: Table, free: Collection[int], hours: Floats) -> int | Non
 
 
 def farm_numbers(table: Table, index: int) -> tuple[list[str], Ints]:
-    """The names in a column as they first appear, and the position among them of each row's."""
-    positions: dict[str, int] = {}
-    numbers = (positions.setdefault(cell, len(positions)) for cell in table.cells[index])
-    farm = np.fromiter(numbers, np.int64, len(table.lines))
-    return list(positions), farm
+    """The names in a column as they first appear, and the position among them of each row's.
+
+    Names that differ only in case or spacing are one.
+    """
+    spellings: dict[str, int] = {}
+    numbers = (spellings.setdefault(cell, len(spellings)) for cell in table.cells[index])
+    spelling = np.fromiter(numbers, np.int64, len(table.lines))
+    names: dict[str, str] = {}
+    for text in spellings:
+        names.setdefault(column_key(text), text)
+    positions = {key: position for position, key in enumerate(names)}
+    position_of_spelling = np.array([positions[column_key(text)] for text in spellings])
+    return list(names.values()), position_of_spelling[spelling]
 
 
 def output_columns(table: Table, free: Collection[int]) -> list[int]:

@@ -4,13 +4,14 @@ import os
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
 
 from fwsolve.arrays import Floats, Ints, positive
 from fwsolve.errors import InputError
-from fwsolve.reading.csv_file import CsvOptions, Table, column_key
+from fwsolve.reading.csv_file import CsvOptions, Table
 from fwsolve.reading.time_columns import read_timed_table
 from fwsolve.reading.time_options import DATE_ORDERS, TIME_FORMATS, TimeOptions
 from fwsolve.reading.timeline import Times
@@ -21,6 +22,7 @@ from fwsolve.wind.series import layout
 from fwsolve.wind.series.spacing import Spacing, even_spacing, place, usual_step
 
 MOST_BYTES = 4_000_000_000  # ten years of 5-minute rows for each of 50 farms, at 75 bytes a row
+_STRAY = 0.01  # a name with a smaller share of another's rows is a slip, and not a farm
 _MOST_MISPLACED = 0.5  # of the rows; with more, the series has no regular step
 
 
@@ -112,6 +114,8 @@ def read_file(
     else:
         label = layout.farm_column(table, free, times.hours) if len(chosen) <= 1 else None
     chosen = chosen or layout.output_columns(table, [index for index in free if index != label])
+    if label is not None and len(chosen) > 1 and len(set(table.cells[label])) == 1:
+        label = None  # it names the site of all the columns
     _check_columns(table, chosen, label, options)
     if label is None:
         names, farm = [table.columns[index].heading for index in chosen], None
@@ -123,12 +127,14 @@ def read_file(
     used = [*times.columns, *chosen, *([] if label is None else [label])]
     notes = [*times.notes, *layout.ignored_note(table, used), *_row_notes(table, times, spacing)]
     outputs, placing_notes = _placed(table, chosen, farm, spacing, options, times.in_utc)
-    if "" in names:
-        notes.append("Dropped the rows that name no farm.")
-        outputs = np.delete(outputs, names.index(""), axis=1)
-        names.remove("")
-    if len(set(map(column_key, names))) < len(names):
-        raise table.origin.error(f"two farms' names differ only in spelling: {names!r:.200}.")
+    if farm is not None:
+        rows = np.bincount(farm)
+        is_stray = (rows < _STRAY * rows.max()) | np.array([not name for name in names])
+        if is_stray.all():
+            raise table.origin.error("the rows do not name their farms.")
+        if strays := list(compress(names, is_stray)):
+            notes.append(f"Dropped the rows of names that are empty or rare: {strays!r:.200}.")
+            outputs, names = outputs[:, ~is_stray], list(compress(names, ~is_stray))
     start = _start(times, spacing)
     all_notes = (*notes, *placing_notes)
     return Series(
