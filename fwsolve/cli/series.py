@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fwsolve.arrays import Floats
-from fwsolve.cli.options import STANDARD_OUTPUT
+from fwsolve.cli.options import _FIGURE_KINDS, STANDARD_OUTPUT
 from fwsolve.cli.output import FORMAT, _strict, progress_bar, save_figure, show_table
 from fwsolve.errors import InputError
 from fwsolve.files import csv_text, write_atomically
@@ -27,8 +27,6 @@ if TYPE_CHECKING:
     from fwsolve.wind.backtest.checks import Backtest
     from fwsolve.wind.fit import WindFit
     from fwsolve.wind.series.read import Series, SeriesOptions
-
-_FIGURE_KINDS = (".png", ".pdf", ".svg")
 
 
 def _duration(text: str) -> float:

@@ -33,7 +33,7 @@ def predicted_against_observed(
     ax.fill_between(diagonal, diagonal / 2, diagonal * 2, color="#009E73", alpha=0.1, linewidth=0)
     ax.plot(diagonal, diagonal, "k--", linewidth=0.8, label="exact, and a factor of 2")
     ax.axvspan(left, limit / 1.5, color="0.9", zorder=0)
-    ax.text(0.02, 0.97, "too few events\nto check", color="0.35", va="top", transform=ax.transAxes)
+    ax.text(0.02, 0.97, "too rare\nto check", color="0.35", va="top", transform=ax.transAxes)
 
     drawn = 0
     for name, result in named.items():
