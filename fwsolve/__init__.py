@@ -9,7 +9,10 @@ from typing import Any
 from fwsolve import plot as plot
 
 _HOMES = {
-    "action.events": ["Endpoint", "Threshold"],
+    "action.events.endpoint": ["Endpoint"],
+    "action.events.integral": ["Integral"],
+    "action.events.protocol": ["Event"],
+    "action.events.threshold": ["Threshold"],
     "action.minimize": ["minimize_action"],
     "action.own_path": ["path_action"],
     "action.path": ["Path"],

@@ -1,17 +1,18 @@
 """Functions compiled once, and run in float64 whatever the caller's JAX settings."""
 
-import contextlib
 import os
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fwsolve import compile_cache
-from fwsolve.arrays import Floats
+from fwsolve.errors import InputError
 
 # The defaults split sums and order work for threads, which only costs on arrays as small as ours.
 _SMALL_ARRAYS: dict[str, Any] = {
@@ -19,102 +20,120 @@ _SMALL_ARRAYS: dict[str, Any] = {
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_copy_insertion_use_region_analysis": True,
     "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_use_fusion_emitters": False,  # the older emitters compile in half the time
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+_MOST_THREADS = 8
 _executables: dict[Hashable, Any] = {}
 
-
-@cache
-def _device() -> Any:
-    """A processor that runs code in the caller's thread.
-
-    JAX's own hands each call to another thread, which can cost as much as a small solve. The
-    option that stops this is global, and the caller's to set.
-    """
-    try:
-        from jaxlib.xla_client import make_cpu_client
-
-        client: Any = make_cpu_client(asynchronous=False, num_devices=1)
-        return client.devices()[0]
-    except (ImportError, TypeError):  # a version of jaxlib without it
-        return jax.devices()[0]
+Arrays = tuple[Any, ...]  # of NumPy or JAX
 
 
-def launch(
-    function: Callable[..., Any], statics: tuple[Any, ...], *arrays: Any, fused: bool = False
-) -> Any:
+@contextmanager
+def plain_jax() -> Iterator[None]:
+    """JAX's defaults with float64. Solvers meet NaN on purpose, and hand arrays to and fro."""
+    with (
+        jax.enable_x64(True),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.disable_jit(False),
+        jax.transfer_guard("allow"),
+        jax.sharding.use_abstract_mesh(_NO_MESH),
+    ):
+        yield
+
+
+_NO_MESH = jax.sharding.AbstractMesh((), ())
+
+
+def launch(function: Callable[..., Any], statics: tuple[Any, ...], *arrays: Any) -> Any:
     """Run `function(*statics, *arrays)`, compiled once for these statics and shapes.
 
-    Each static is a number, a string, or has a `key` that stands for it. A `fused` function, which
-    must return one array, becomes a single kernel. That is much quicker on tiny arrays, but XLA
-    cannot do it with a sort, a scatter or a call to LAPACK.
+    Each static is a number, a string, or has a `key` that stands for it. The results are NumPy's.
     """
-    with jax.enable_x64(True):
-        return _executable(function, statics, arrays, fused)(*arrays)
+    executable = _executable(function, statics, arrays)
+    try:
+        with jax.enable_x64(True):
+            return _in_numpy(executable(*arrays))
+    except (FloatingPointError, jax.errors.JaxRuntimeError):
+        # One of JAX's checks is on. Turning them all off takes longer than a small launch does.
+        with plain_jax():
+            return _in_numpy(executable(*arrays))
+
+
+def _in_numpy(results: Any) -> Any:
+    return np.asarray(results) if isinstance(results, jax.Array) else list(map(np.asarray, results))
 
 
 def launch_each(
-    function: Callable[..., Any],
-    statics: tuple[Any, ...],
-    fixed: tuple[Any, ...],
-    batches: Sequence[Floats],
-    *,
-    fused: bool = False,
-) -> list[Floats]:
-    """`launch` with each of some equal-shaped batches as its last array, on all the cores."""
+    function: Callable[..., Any], statics: tuple[Any, ...], batches: Sequence[Arrays]
+) -> list[Any]:
+    """`launch` on each of some batches of equal shapes, on all the cores."""
+    if len(batches) <= 1:
+        return [launch(function, statics, *arrays) for arrays in batches]
+    _executable(function, statics, batches[0])  # here, or each thread would compile it
+    return list(_threads().map(lambda arrays: launch(function, statics, *arrays), batches))
 
-    def run(batch: Floats) -> Floats:
-        return np.asarray(launch(function, statics, *fixed, batch, fused=fused))
 
-    if len(batches) == 1:
-        return [run(batches[0])]
-    with jax.enable_x64(True):  # here, or each thread would compile it
-        _executable(function, statics, (*fixed, batches[0]), fused)
-    return list(_threads().map(run, batches))
+def cores() -> int:
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(count or 1, _MOST_THREADS)
 
 
 @cache
 def _threads() -> ThreadPoolExecutor:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return ThreadPoolExecutor(min(cores or 1, 8), "fwsolve")
+    return ThreadPoolExecutor(cores(), "fwsolve")
 
 
-def _executable(
-    function: Callable[..., Any], statics: tuple[Any, ...], arrays: tuple[Any, ...], fused: bool
-) -> Any:
-    names = [getattr(static, "key", static) for static in statics]
-    key = (function.__module__, function.__name__, *names, *[array.shape for array in arrays])
-    if key not in _executables:
-        executable = compile_cache.load(key, _device())
-        if fused and not executable:
-            with contextlib.suppress(ImportError, jax.errors.JaxRuntimeError):
-                executable = _compile(key, partial(_fused, function, statics), arrays)
-        _executables[key] = executable or _compile(key, partial(function, *statics), arrays)
-    return _executables[key]
-
-
-def on_device(array: Any) -> jax.Array:
+def on_device(array: ArrayLike) -> jax.Array:
     """Hand over once an array that many launches will read."""
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), jax.transfer_guard("allow"):
         return jax.device_put(np.ascontiguousarray(array, dtype=np.float64), _device())
 
 
-def _fused(function: Callable[..., Any], statics: tuple[Any, ...], *arrays: Any) -> Any:
-    """With the mark that XLA puts on its own small loops."""
-    from jax.experimental.xla_metadata import set_xla_metadata
-
-    result = jax.jit(partial(function, *statics))(*arrays)
-    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+@cache
+def _device() -> Any:
+    return jax.devices()[0]
 
 
-def _compile(key: Hashable, function: Callable[..., Any], arrays: tuple[Any, ...]) -> Any:
+def _executable(function: Callable[..., Any], statics: tuple[Any, ...], arrays: Arrays) -> Any:
+    names = [getattr(static, "key", static) for static in statics]
+    key = (function.__module__, function.__name__, *names, *[array.shape for array in arrays])
+    if key not in _executables:
+        stored = compile_cache.load(key, _device())
+        # In a thread, which has none of the caller's settings and leaves Ctrl-C free to act.
+        work = partial(_compile, key, partial(function, *statics), arrays)
+        _executables[key] = stored or _threads().submit(work).result()
+    return _executables[key]
+
+
+def _compile(key: Hashable, function: Callable[..., Any], arrays: Arrays) -> Any:
     place = on_device(np.zeros(1)).sharding
     shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=place) for array in arrays]
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        lowered = jax.jit(function).lower(*shapes)
+    with plain_jax(), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        try:
+            lowered = jax.jit(function).lower(*shapes)
+        except (ValueError, TypeError, NotImplementedError) as error:
+            raise _explained(error) from None
     try:
         executable = lowered.compile(_SMALL_ARRAYS)
     except jax.errors.JaxRuntimeError:  # a version of XLA without one of these options
         executable = lowered.compile()
     compile_cache.store(key, lowered, executable)
     return executable
+
+
+def _explained(error: Exception) -> Exception:
+    """Say what to change if it is a user's function that JAX cannot differentiate."""
+    message = str(error)
+    if "while_loop" in message:
+        return InputError(
+            "JAX cannot differentiate a lax.while_loop in reverse, and the drift, diffusion or "
+            "event has one. Use lax.scan or lax.fori_loop with a fixed number of steps, or give "
+            "the loop a derivative with jax.custom_jvp."
+        )
+    if any(word in message for word in ("ifferentiation", "JVP", "jvp", "vmap", "Batching")):
+        return InputError(
+            f"JAX cannot differentiate the drift, diffusion or event: {message.strip()[:300]}"
+        )
+    return error

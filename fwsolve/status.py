@@ -16,3 +16,13 @@ class Status(StrEnum):
 
 
 SETTLED = (Status.CONVERGED, Status.CERTAIN, Status.UNREACHABLE)
+
+
+class Route(StrEnum):
+    """What a rate came from."""
+
+    NOISE_FREE = "noise-free"  # the event happens without noise
+    BOUND = "bound"  # interval arithmetic on the coefficients, with no solve
+    BATCHED = "batched"  # L-BFGS in compiled code, from many starts at once
+    REFINING = "refining"  # Newton's method on an adaptive mesh
+    GEOMETRIC = "geometric"  # the same, with the path's timing solved for as well

@@ -20,7 +20,9 @@ _LEAST_EXPONENT = -1e5  # below this, the rate's own error moves the exponent
 Cells = Sequence[object] | np.ndarray  # one column
 
 
-def rate_text(rate: float, error: float, status: str, digits: int = 7) -> str:
+def rate_text(
+    rate: float, error: float, status: str, digits: int = 7, *, local: bool = False
+) -> str:
     """A rate for people to read. Only one that converged comes out as a plain number.
 
     >>> rate_text(5.1327, 1e-7, "converged", 3), rate_text(129.99, math.inf, "above")
@@ -29,7 +31,7 @@ def rate_text(rate: float, error: float, status: str, digits: int = 7) -> str:
     if status == "above":
         # Three digits, rounded down so that it stays a bound.
         unit = 10.0 ** (math.floor(math.log10(rate)) - 2) if rate > 0 else 1.0
-        return f"above {math.floor(rate / unit + 1e-9) * unit:.3g}"
+        return f"above {math.floor(rate / unit + 1e-9) * unit:.3g}{' (local)' if local else ''}"
     if status == "inaccurate":
         return f"{rate:.{min(digits, 6)}g} ± {error:.1g} (not converged)"
     if status in ("failed", "not applicable"):

@@ -1,22 +1,24 @@
 """A user's guess at a path, turned into a start."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fwsolve.action.goal import Candidate
 from fwsolve.action.mesh import Mesh
 from fwsolve.action.path import Path
+from fwsolve.action.solution import Solution
 from fwsolve.action.window import Window
 from fwsolve.arrays import Floats, finite, require
 from fwsolve.errors import InputError
+from fwsolve.sde.layout import Layout
+
+_SAMPLES, _CELLS = 257, 32
 
 Guess = Path | Callable[[float], ArrayLike] | tuple[ArrayLike, ArrayLike] | ArrayLike
 
 
-def sampled(ts: Any, xs: Any, size: int | None) -> tuple[Floats, Floats]:
+def sampled(ts: ArrayLike, xs: ArrayLike, size: int | None) -> tuple[Floats, Floats]:
     """Check that `xs` holds a row of `size` numbers for each of the rising times `ts`."""
     ts, xs = finite("ts", ts), finite("xs", xs)
     xs = xs[:, None] if xs.ndim == 1 and size in (1, None) else xs
@@ -29,18 +31,23 @@ def sampled(ts: Any, xs: Any, size: int | None) -> tuple[Floats, Floats]:
     return ts, xs
 
 
-def guessed(window: Window, guess: Any) -> Candidate:
+def guessed(window: Window, layout: Layout, guess: Guess, forever: bool = False) -> Solution:
     """The guess as a start, shifted to begin at x0. Its last time is taken as the event's."""
+    ts: ArrayLike | None = None
     if isinstance(guess, Path):
-        guess = (guess.ts, guess.xs)
+        ts, xs = guess.ts, guess._states
     elif callable(guess):
-        ts = np.linspace(0, window.horizon, 257)
-        guess = (ts, [np.atleast_1d(guess(t)) for t in ts])
-    elif not (isinstance(guess, tuple) and len(guess) == 2):
-        guess = (np.linspace(0, window.horizon, len(np.atleast_1d(finite("guess", guess)))), guess)
-    ts, xs = sampled(guess[0], guess[1], window.size)
-    mesh = Mesh(np.linspace(0, min(ts[-1] - ts[0], window.horizon), 33))
-    stretched = ts[0] + mesh.ts * (ts[-1] - ts[0]) / mesh.horizon
+        ts = np.linspace(0, window.horizon, _SAMPLES)
+        xs = np.array([layout.flattened("guess(t)", guess(t)) for t in ts])
+    else:
+        if isinstance(guess, tuple) and len(guess) == 2:
+            ts, guess = guess
+        xs = finite("guess", guess) if layout.is_vector else layout.flattened("guess", guess, 1)
+    ts = np.linspace(0, window.horizon, len(np.atleast_1d(xs))) if ts is None else ts
+    ts, xs = sampled(ts, xs, window.size)
+    length = ts[-1] - ts[0]
+    mesh = Mesh(np.linspace(0, length if forever else min(length, window.horizon), _CELLS + 1))
+    stretched = ts[0] + mesh.ts * length / mesh.horizon
     path = np.column_stack([np.interp(stretched, ts, column) for column in xs.T]) - window.x0
     fading = np.exp(-10 * mesh.ts / mesh.horizon)
-    return Candidate(mesh, path - np.outer(fading, xs[0] - window.x0))
+    return Solution(mesh, path - np.outer(fading, xs[0] - window.x0))

@@ -1,7 +1,8 @@
 """Radau collocation in time.
 
 A path is a polynomial on each cell, given by its values at the nodes and by a start of zero. The
-last node of a cell is its right edge, which makes the scheme stable however stiff the drift is.
+last node of a cell is its right edge, which makes the scheme stable however stiff the drift is
+(Radau IIA; Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.5).
 """
 
 from dataclasses import dataclass
@@ -10,9 +11,10 @@ from functools import cache, cached_property
 import numpy as np
 from numpy.polynomial import legendre
 
-from fwsolve.arrays import Floats
+from fwsolve.arrays import Floats, Ints
 
 DEGREE = 8
+_THINNEST = 1e-10  # of a cell, relative to its time. Thinner ones lose too many digits.
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ def _rule(degree: int) -> _Rule:
 class Mesh:
     """Cells between `edges`, from 0 to the horizon.
 
-    A positive `warp` crowds the nodes of a single cell towards the horizon, by a sinh map.
+    A positive `warp` crowds the nodes of each cell towards its end, by an exponential map.
     """
 
     edges: Floats
@@ -64,15 +66,15 @@ class Mesh:
         """The times at these places in (0, 1] of every cell."""
         left = 1 - places
         if self.warp:
-            left = np.sinh(self.warp * left) / np.sinh(self.warp)
+            left = np.expm1(self.warp * left) / np.expm1(self.warp)
         return (self.edges[1:, None] - self.widths[:, None] * left).ravel()
 
     @cached_property
     def _pace(self) -> Floats:
         """Time per unit of a cell's own coordinate, (cells, p)."""
         left = 1 - _rule(self.degree).nodes
-        factor = self.warp / np.sinh(self.warp) if self.warp else 1.0
-        return self.widths[:, None] * factor * np.cosh(self.warp * left)
+        factor = self.warp / np.expm1(self.warp) if self.warp else 1.0
+        return self.widths[:, None] * factor * np.exp(self.warp * left)
 
     @cached_property
     def weights(self) -> Floats:
@@ -101,14 +103,36 @@ class Mesh:
         cells[:-1, -1] += cells[1:, 0]
         return cells[:, 1:].reshape(values.shape)
 
-    def cell_of(self, ts: Floats) -> np.ndarray:
+    def _cell_responses(self, decay: float) -> Floats:
+        """(D + decay)⁻¹ for the derivative D on each cell, (cells, p, p)."""
+        return np.linalg.inv(self.stencil[..., 1:] + decay * np.eye(self.degree))
+
+    def integrated(self, values: Floats, decay: float) -> Floats:
+        """q at the nodes (N, n), where q' = values − decay·q and q(0) = 0."""
+        result = np.array(values, float).reshape(len(self.widths), self.degree, -1)
+        edge = np.zeros(result.shape[2])
+        for cell, response in enumerate(self._cell_responses(decay)):
+            result[cell] = edge + response @ (result[cell] - decay * edge)
+            edge = result[cell, -1]
+        return result.reshape(values.shape)
+
+    def discounted_weights(self, decay: float) -> Floats:
+        """w (N,) such that w·values is that q at the horizon, however large the decay."""
+        if not decay:
+            return self.weights
+        weights = self._cell_responses(decay)[:, -1]
+        kept = 1 - decay * weights[:0:-1].sum(1)
+        weights[:-1] *= np.cumprod(kept)[::-1, None]
+        return weights.ravel()
+
+    def cell_of(self, ts: Floats) -> Ints:
         return np.searchsorted(self.edges[1:-1], ts)
 
     def _evaluate(self, series: Floats, ts: Floats) -> Floats:
         cell = self.cell_of(ts)
         left = (self.edges[cell + 1] - ts) / self.widths[cell]
         if self.warp:
-            left = np.arcsinh(left * np.sinh(self.warp)) / self.warp
+            left = np.log1p(left * np.expm1(self.warp)) / self.warp
         basis = legendre.legvander(1 - 2 * left, series.shape[1] - 1)
         return np.einsum("nj,njm->nm", basis, series[cell])
 
@@ -120,6 +144,10 @@ class Mesh:
         """Legendre coefficients on each cell of something known at the nodes, (cells, p, m)."""
         return _rule(self.degree).node_series @ values.reshape(len(self.widths), self.degree, -1)
 
+    def tails(self, path: Floats) -> Floats:
+        """How far the last Legendre mode of its slope moves a path, (cells, m)."""
+        return np.abs(self.series(self.slopes(path))[:, -1]) * self.widths[:, None]
+
     def values_at(self, values: Floats, ts: Floats) -> Floats:
         """Evaluate something known at the nodes alone, such as the noise, at any times."""
         return self._evaluate(self.series(values), ts)
@@ -130,7 +158,14 @@ class Mesh:
         cell = self.cell_of(extra)
         room = np.minimum(extra - self.edges[cell], self.edges[cell + 1] - extra)
         room = np.minimum(room, np.diff(extra, prepend=0.0))
-        return Mesh(np.union1d(self.edges, extra[room > 1e-10 * extra]))
+        return Mesh(np.union1d(self.edges, extra[room > _THINNEST * extra]))
 
-    def halved(self, cells: np.ndarray | slice = slice(None)) -> "Mesh":
+    def halved(self, cells: Ints | slice = slice(None)) -> "Mesh":
         return self.with_edges((self.edges[:-1] + self.widths / 2)[cells])
+
+    def stretched(self, horizon: float) -> "Mesh":
+        return Mesh(self.edges / self.horizon * horizon, self.degree, self.warp)
+
+    def until(self, time: float) -> "Mesh":
+        """The cells before `time`, with the last one ending there."""
+        return Mesh(np.r_[self.edges[self.edges < time * (1 - 1e-8)], time])

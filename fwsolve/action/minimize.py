@@ -1,28 +1,90 @@
-"""The least action of an endpoint or threshold event."""
+"""The least action of one event."""
 
-from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fwsolve.action import envelope, search, shooting
-from fwsolve.action.descents import Effort, descend_from
-from fwsolve.action.endpoint import EndpointGoal
-from fwsolve.action.events import Endpoint, Threshold
-from fwsolve.action.frame import frames_of
-from fwsolve.action.goal import Candidate
+from fwsolve.action import gradients
+from fwsolve.action.events.protocol import Event, checked_event
 from fwsolve.action.guess import Guess, guessed
 from fwsolve.action.path import Path, warn_unconverged
-from fwsolve.action.threshold import ThresholdGoal
-from fwsolve.action.window import Window, window_of
+from fwsolve.action.search.outcomes import TOLERANCE, Outcomes, Request
+from fwsolve.action.search.pipeline import search
+from fwsolve.action.search.refinement import LONG, alike
+from fwsolve.action.solution import Solution
+from fwsolve.action.structure import structure_of
+from fwsolve.action.window import Window, relaxation_time, window_of
 from fwsolve.arrays import positive
 from fwsolve.errors import InputError
-from fwsolve.sde.equation import SDE
-from fwsolve.sde.program import concrete
+from fwsolve.progress import Progress, limited_to
+from fwsolve.sde.equation import SDE, checked_sde
+from fwsolve.sde.trace.tracing import concrete
 from fwsolve.status import SETTLED, Status
 
-TOLERANCE = 1e-6
+_OTHER_MINIMA = 10.0  # times the rate, up to which they are looked for
+
+
+def minimize_action(
+    sde: SDE,
+    event: Event,
+    *,
+    horizon: ArrayLike,
+    guess: Guess | None = None,
+    tolerance: float = TOLERANCE,
+    time_limit: float | None = None,
+    progress: Progress | None = None,
+) -> Path:
+    """Minimise S = ½∫|u|² dt over the paths x' = b + σu from x0 that meet an event.
+
+    The least action is the event's rate I, and its probability is about exp(−I/ε).
+
+    Args:
+        sde: The SDE.
+        event: An `Endpoint`, `Threshold` or `Integral`, or your own kind of `Event`.
+        horizon: T, in the SDE's unit of time. With `math.inf`, the action is minimised over all
+            times too, which gives the quasipotential. That needs time-free coefficients.
+        guess: One more start: a `Path`, a function of t, a pair (ts, xs), or states at even times.
+        tolerance: On the rate, relative, from 1e-10 to 1e-2.
+        time_limit: In seconds. At the limit the best path so far comes back, as not converged.
+        progress: Called with `(done, total)` on the way.
+
+    Returns:
+        The rate with its error and status, and the path.
+
+    Examples:
+        >>> well = fw.SDE(lambda t, x, args: x - x**3, lambda t, x, args: 1.0, x0=[-1.0])
+        >>> path = fw.minimize_action(well, fw.Endpoint([1.0]), horizon=math.inf)
+        >>> round(path.rate, 5), path.converged
+        (0.5, True)
+    """
+    with limited_to(time_limit):
+        window, forever = window_for(sde, horizon)
+        conditions = checked_event(event)._conditions(window, sde._layout, forever)
+        if forever:
+            _require_a_long_run(conditions.time_free, conditions.has_memory(0), conditions.decay[0])
+        start = None if guess is None else guessed(window, sde._layout, guess, forever)
+        request = Request(checked_tolerance(tolerance), forever=forever, guess=start)
+        outcomes = search(window, conditions, request, progress)
+    found = outcomes.best(0)
+    if found.status not in SETTLED:
+        warn_unconverged("minimize_action", found.status, found.reason)
+    rate = float(found.rate)
+    if conditions.traced.followed or gradients.follows(sde, horizon, conditions.followed):
+        rate = gradients.differentiable(outcomes.rate, outcomes, sde, conditions.traced, horizon)[0]  # type: ignore[assignment]
+    return Path(
+        rate,
+        float(found.error),
+        found.status,
+        found.reason,
+        sde,
+        starts=int(outcomes.starts[0]),
+        iterations=int(outcomes.iterations[0]),
+        _window=window,
+        _found=found,
+        _minima=partial(other_minima, outcomes, 0),
+    )
 
 
 def checked_tolerance(tolerance: float) -> float:
@@ -31,117 +93,36 @@ def checked_tolerance(tolerance: float) -> float:
     return float(tolerance)
 
 
-def minimize_action(
-    sde: SDE,
-    event: Endpoint | Threshold,
-    *,
-    horizon: ArrayLike,
-    guess: Guess | None = None,
-    tolerance: float = TOLERANCE,
-) -> Path:
-    """Minimise S = ½∫|u|² dt over paths x' = b + σu from x0 that meet `event` at the horizon.
+def window_for(sde: SDE, horizon: ArrayLike, memory: float = 0.0) -> tuple[Window, bool]:
+    """The window to search in, and whether the horizon is infinite.
 
-    The event's probability is then about exp(−rate/ε). `tolerance` is relative. A `guess` joins
-    the built-in starts: a `Path`, a function of t, a pair (ts, xs), or states at even times.
+    If it is, the search begins with a few of the start's relaxation times, and of the event's
+    `memory`. The geometric solver goes on from there.
     """
-    window = window_of(sde, positive("horizon", concrete(horizon)))
-    tolerance = checked_tolerance(tolerance)
-    goal = _goal(window, event)
-    found = _search(window, goal, guess, tolerance)
-    if found.status not in SETTLED:
-        warn_unconverged("minimize_action", found.status, found.reason)
-    rate = found.rate
-    target = event.x1 if isinstance(event, Endpoint) else event.level
-    observed = isinstance(goal, ThresholdGoal) and bool(goal.traced.followed)
-    if observed or envelope.follows(sde, horizon, target):
-        rate = _differentiable(sde, goal, found, horizon, target, tolerance)
-    return Path(rate, found.error, found.status, found.reason, sde, _window=window, _found=found)
+    given = concrete(horizon)
+    if np.size(given) != 1 or np.ravel(given)[0] != np.inf:
+        return window_of(sde, positive("horizon", given)), False
+    if not structure_of(checked_sde(sde)._traced).time_free:
+        raise InputError(
+            "horizon=inf needs a drift and a diffusion that do not depend on t. Give a finite "
+            "horizon, or make the forcing's phase one more coordinate."
+        )
+    return window_of(sde, LONG * (relaxation_time(sde) + memory)), True
 
 
-def _goal(window: Window, event: Endpoint | Threshold) -> EndpointGoal | ThresholdGoal:
-    if isinstance(event, Threshold):
-        if window.lost:
-            raise window.lost
-        return ThresholdGoal(window, event._traced(window.size), event._height)
-    if not isinstance(event, Endpoint):
-        raise InputError(f"event must be fw.Endpoint(x1) or fw.Threshold(f, level): {event!r:.60}.")
-    x1 = event._place
-    if x1.shape != window.x0.shape:
-        raise InputError(f"x1 has shape {x1.shape}, but x0 has shape {window.x0.shape}.")
-    return EndpointGoal(window, x1 - window.x0)
+def _require_a_long_run(time_free: bool, has_memory: bool, decay: float) -> None:
+    if not time_free:
+        raise InputError("horizon=inf needs an event that does not depend on t.")
+    if has_memory and not decay:
+        raise InputError("An integral over the horizon needs a finite horizon.")
 
 
-def _search(
-    window: Window, goal: EndpointGoal | ThresholdGoal, guess: Guess | None, tolerance: float
-) -> Candidate:
-    starts = [] if guess is None else [guessed(window, guess)]
-    if not window.lost:
-        if goal.certain():
-            return search.noise_free(window, window.horizon)
-        if goal.unreachable():
-            return search.without_path(Status.UNREACHABLE, np.inf)
-    settled, unsettled = _fast_search(window, goal, tolerance)
-    if settled and not (starts or unsettled):
-        return settled[0]
-    mesh = window.starting_mesh(window.horizon, 0.0, both_ends=True)
-
-    def own_starts() -> list[Candidate]:
-        if isinstance(goal, EndpointGoal):
-            return [Candidate(mesh, window.reference(mesh.ts) + away) for away in goal.shapes(mesh)]
-        forces = np.zeros((len(goal.aims()), len(mesh.ts), window.size))
-        forces[:, -1] = goal.aims()
-        noises = shooting.linear_noise(window, mesh, forces), shooting.plain_noises(window, mesh, 3)
-        return shooting.shoot(window, mesh, np.vstack(noises), lambda xs: goal.margins(mesh, xs))
-
-    more: Callable[[], list[Candidate]] = own_starts
-    if not (settled or unsettled):
-        unsettled, more = own_starts(), list
-    return search.best_of(window, goal, mesh, settled + starts + unsettled, more, tolerance)
-
-
-def _fast_search(
-    window: Window, goal: EndpointGoal | ThresholdGoal, tolerance: float
-) -> tuple[list[Candidate], list[Candidate]]:
-    """The fast solver's answer if it has one, and the starts that it could not rule out."""
-    if window.degenerate:
-        return [], []
-    layer = None if isinstance(goal, EndpointGoal) else 0.0
-    frames = frames_of(window, window.horizon, goal.degree, layer)
-    starts, data = goal.lanes(frames)
-    if not len(starts):
-        return [], []
-    effort, width = Effort.for_rate(tolerance, near_linear=False), 4 if window.size <= 2 else 8
-    ends = descend_from(window, frames, goal.surface, starts, data, effort, width=width)
-    best, doubtful = ends.verdict(tolerance)
-    starts_left = [ends.candidate(lane, frames) for lane in doubtful if ends.rate[lane] < np.inf]
-    settled = [] if best is None else [ends.candidate(best, frames)]
-    return settled, sorted(starts_left, key=lambda found: found.rate)
-
-
-def _differentiable(
-    sde: SDE,
-    goal: EndpointGoal | ThresholdGoal,
-    found: Candidate,
-    horizon: Any,
-    target: Any,
-    tolerance: float,
-) -> Any:
-    window = goal.window
-    own = goal.traced.numbers.size if isinstance(goal, ThresholdGoal) else 0
-    sizes = (sde._traced.numbers.size, window.size, 1, np.size(target), own)
-    fill = 0.0 if found.status in SETTLED else np.nan
-    by_numbers, by_x0, by_horizon, by_target, by_own = (np.full(size, fill) for size in sizes)
-    if found.status is Status.CONVERGED:
-        sharp = envelope.polished(window, goal, found, tolerance)
-        assert sharp.multiplier is not None
-        by_numbers, by_x0 = envelope.by_model(window, sharp)
-        by_horizon[0] = envelope.by_duration(window, goal, sharp)
-        by_target = pull = sharp.multiplier
-        if isinstance(goal, ThresholdGoal):
-            _, (slope,), (by_f,), _ = goal.observe(sharp.path[-1:])
-            pull, by_own = pull * slope, -pull * by_f
-        by_x0 -= pull
-    pairs = [(sde._given_x0, by_x0), (horizon, by_horizon), (target, by_target)]
-    if isinstance(goal, ThresholdGoal):
-        pairs += envelope.links(goal.traced, by_own)
-    return envelope.attach(found.rate, pairs + envelope.links(sde._traced, by_numbers))
+def other_minima(outcomes: Outcomes, problem: int) -> list[Solution]:
+    """Search one problem again, and keep every other minimum up to a multiple of its rate."""
+    if outcomes.status[problem] != Status.CONVERGED:
+        return []
+    best, rows = outcomes.best(problem), outcomes.conditions.rows_of(problem)
+    request = replace(outcomes.request, factor=_OTHER_MINIMA, cutoff=np.inf, nearby={})
+    found = search(outcomes.window, outcomes.conditions.of_rows(rows), request).solutions(0)
+    kept = [one for one in found if one.status is Status.CONVERGED]
+    return [one for one in kept if not alike(outcomes.window, one, best)]

@@ -9,24 +9,38 @@ from fwsolve.action.guess import sampled
 from fwsolve.action.window import Window, window_of
 from fwsolve.arrays import Floats
 from fwsolve.errors import InputError
-from fwsolve.sde.equation import SDE
+from fwsolve.sde.equation import SDE, checked_sde
+from fwsolve.sde.layout import PyTree
 
 _OFF_RANGE = 1e-3  # the share of a motion that may lie where there is no noise, as sampling error
 
 
 def path_action(
-    sde: SDE, ts: ArrayLike, xs: ArrayLike, *, between: Literal["cubic", "linear"] = "cubic"
+    sde: SDE, ts: ArrayLike, xs: PyTree, *, between: Literal["cubic", "linear"] = "cubic"
 ) -> float:
-    """S = ½∫|u|² dt for the least noise u with x' = b + σu along the states `xs` (n, m) at `ts`.
+    """S = ½∫|u|² dt for the least noise u with x' = b + σu along a path of your own.
 
-    The states are joined by a cubic spline, or by straight lines. The path may start anywhere. The
-    action is ∞ if the path leaves the SDE's domain, or moves in a direction that has no noise.
+    Args:
+        sde: The SDE. The path may start anywhere.
+        ts: Rising times, (n,).
+        xs: The states at those times: (n, m), or the structure of x0 with a first axis n.
+        between: Whether a cubic spline joins the states, or straight lines.
+
+    Returns:
+        The action. It is ∞ if the path leaves the SDE's domain, or moves where there is no noise.
+
+    Examples:
+        >>> brownian = fw.ou(0, gamma=0, volatility=1)
+        >>> round(fw.path_action(brownian, [0, 1], [0, 2]), 6)
+        2.0
     """
     from scipy.interpolate import make_interp_spline
 
     if between not in ("cubic", "linear"):
         raise InputError(f'between must be "cubic" or "linear", not {between!r}.')
-    times, states = sampled(ts, xs, len(sde.x0))
+    layout = checked_sde(sde)._layout
+    flat = xs if layout.is_vector else layout.flattened("xs", xs, 1)
+    times, states = sampled(ts, flat, layout.size)
     curve = make_interp_spline(times, states, min(len(times) - 1, 3 if between == "cubic" else 1))
     window = window_of(sde, float(times[-1] - times[0]))
     nodes, weights = np.polynomial.legendre.leggauss(6)
@@ -47,7 +61,7 @@ def path_action(
 
 
 def _integral(window: Window, ts: Floats, weights: Floats, xs: Floats, speeds: Floats) -> float:
-    values = window.given.coefficients(ts, xs)
+    values = window.dynamics.coefficients(ts, xs)
     if not (np.isfinite(values.drift).all() and np.isfinite(values.noise).all()):
         return np.inf
     needed, norms = speeds - values.drift, np.sqrt(values.variance)

@@ -1,21 +1,26 @@
 """The most likely path to an event, with its rate and how the solve ended."""
 
 import warnings
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from fwsolve.action.goal import Candidate
-from fwsolve.action.mesh import Mesh
+from fwsolve.action.bounds.walls import noise_walls
+from fwsolve.action.solution import Solution
 from fwsolve.action.window import Window
 from fwsolve.arrays import Floats
 from fwsolve.errors import ConvergenceWarning
 from fwsolve.sde.equation import SDE
-from fwsolve.sde.program import concrete
-from fwsolve.status import SETTLED, Status
+from fwsolve.sde.layout import PyTree
+from fwsolve.sde.trace.tracing import concrete
+from fwsolve.status import SETTLED, Route, Status
 from fwsolve.table import Table, rate_text
+
+if TYPE_CHECKING:
+    import pandas
 
 _POINTS = 400
 
@@ -24,21 +29,66 @@ _POINTS = 400
 class Path:
     """The path x(t) and noise u(t), with x' = b + σu, that least cost the rate I = ½∫|u|² dt.
 
-    `error` estimates |rate − I|. Read `rate` with `status`: unless `converged`, it is a lower
-    bound ("above"), the best that was found ("inaccurate") or NaN ("failed"); `reason` says why.
+    Attributes:
+        rate: I. Read it with `status`: unless `converged`, it is a lower bound ("above"), the best
+            that was found ("inaccurate") or NaN ("failed").
+        error: An estimate of |rate − I|.
+        status: How the solve ended.
+        reason: Why it did not converge; empty if it did.
+        sde: The SDE that was given.
+        starts: How many starts the search descended from.
+        iterations: How many steps they took in all.
     """
 
-    rate: Any
+    rate: float
     error: float
     status: Status
     reason: str
     sde: SDE
+    starts: int = field(default=0, kw_only=True)
+    iterations: int = field(default=0, kw_only=True)
     _window: Window = field(kw_only=True)
-    _found: Candidate = field(kw_only=True)
+    _found: Solution = field(kw_only=True)
+    _minima: Callable[[], list[Solution]] = field(default=list, kw_only=True)
 
     @property
     def converged(self) -> bool:
+        """Whether `rate` is the rate, within `error`."""
         return self.status in SETTLED
+
+    @property
+    def route(self) -> Route:
+        """What the rate came from."""
+        return self._found.route
+
+    @property
+    def local(self) -> bool:
+        """Whether this is a bound ("above") that rests on local solves, and not on a proof."""
+        return self.status == Status.ABOVE and self.route != Route.BOUND
+
+    @property
+    def time(self) -> float:
+        """Of the event; NaN if there is no path. For `horizon=inf`, where the path was cut off."""
+        return self._found.time if self._found.path.size else np.nan
+
+    @cached_property
+    def other_minima(self) -> tuple[Self, ...]:
+        """The other local minima of the action up to ten times the rate, cheapest first.
+
+        They are searched for on first use, from the same starts. Mirror images count.
+        """
+        return tuple(
+            replace(
+                self,
+                rate=one.rate,
+                error=one.error,
+                status=one.status,
+                reason="",
+                _found=one,
+                _minima=list,
+            )
+            for one in self._minima()
+        )
 
     @cached_property
     def ts(self) -> Floats:
@@ -52,58 +102,47 @@ class Path:
         return np.r_[0.0, mesh.times(np.arange(1, each + 1) / each)]
 
     @cached_property
-    def xs(self) -> Floats:
-        """The states at `ts`, (n, m)."""
+    def xs(self) -> PyTree:
+        """The states at `ts`: (n, m), or the structure of x0 with a first axis n on each leaf."""
+        return self.sde._layout.restored(self._states)
+
+    @cached_property
+    def noise(self) -> Floats:
+        """u at `ts`, (n, k). Independent noises are in the order of the flattened state."""
+        if len(self.ts) < 2:
+            return np.zeros((len(self.ts), self._window.structure.noises))
+        return self._found.mesh.values_at(self._node_noise, self.ts)
+
+    @cached_property
+    def _states(self) -> Floats:
         window = self._window
         moved = np.zeros((len(self.ts), window.size))
         if len(self.ts) > 1:
             moved[1:] = self._found.mesh.path_at(self._found.path, self.ts[1:]) * ~window.frozen
-        return window.x0 + np.clip(moved, *window.walls)
-
-    @cached_property
-    def noise(self) -> Floats:
-        """u at `ts`, (n, k)."""
-        if len(self.ts) < 2:
-            return np.zeros((len(self.ts), self._window.form.noise_shape[-1]))
-        return self._found.mesh.values_at(self._node_noise, self.ts)
-
-    @cached_property
-    def _node_costate(self) -> Floats:
-        window, found = self._window, self._found
-        costate, mesh = found.costate, found.mesh
-        if costate is None:
-            xs, speeds = window.x0 + found.path, mesh.slopes(found.path)
-            costate = window.dynamics.local(mesh.ts, xs, speeds, 0 * window.x0, 0 * xs).p
-        return costate * ~window.frozen
+        return window.x0 + np.clip(moved, *noise_walls(window))
 
     @cached_property
     def _node_noise(self) -> Floats:
-        window, found = self._window, self._found
-        xs = window.x0 + found.path * ~window.frozen
-        return window.given.coefficients(found.mesh.ts, xs).noise_for(self._node_costate)
+        return self._found.noise_in(self._window)
 
-    @property
-    def _mesh(self) -> Mesh:
-        return self._found.mesh
-
-    def _columns(self) -> dict[str, Any]:
-        states = {f"x{i + 1}": column for i, column in enumerate(self.xs.T)}
+    def _columns(self) -> dict[str, Floats]:
+        states = dict(zip(self.sde._layout.names, self._states.T, strict=True))
         return {"t": self.ts} | states | {f"u{i + 1}": u for i, u in enumerate(self.noise.T)}
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pandas.DataFrame":
         """The path as a DataFrame, a row for each time."""
         return Table(self._columns()).to_pandas()
 
-    def _summary(self) -> Table:
-        rate = rate_text(concrete(self.rate), self.error, self.status)
-        return Table({"rate": [rate], "error": [f"{self.error:.1g}"], "status": [self.status]})
+    @property
+    def _text(self) -> str:
+        return rate_text(concrete(self.rate), self.error, self.status, local=self.local)
 
     def __repr__(self) -> str:
-        rate = rate_text(concrete(self.rate), self.error, self.status)
-        return f"{type(self).__name__}(rate {rate}, error {self.error:.1g}, {self.status})"
+        return f"{type(self).__name__}(rate {self._text}, error {self.error:.1g}, {self.status})"
 
     def _repr_html_(self) -> str:
-        return self._summary()._repr_html_()
+        cells = {"rate": self._text, "error": f"{self.error:.1g}", "status": self.status}
+        return Table({name: [cell] for name, cell in cells.items()})._repr_html_()
 
 
 def warn_unconverged(what: str, status: str, reason: str) -> None:

@@ -2,19 +2,21 @@
 
 Along any one path the heat is convex in the flow. So the safe flows form an interval, and a path
 that is too cheap rules out every flow beyond its own, on the side to which it leans. Each end thus
-has a bracket, in which the secant method runs on √rate: nearly straight, and exactly so for OU
+has a bracket, in which Newton's or the secant method runs on √rate: nearly straight, and exactly so for OU
 current. Flows here are counted outwards, so that both ends are upper ends.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from fwsolve.action.saturation import saturation
+from fwsolve.action.bounds.reach import reach_of
 from fwsolve.arrays import Floats, Ints
 from fwsolve.capacity.ends import MARGIN, End, Ends
-from fwsolve.capacity.free_lines import FreeLines, Rates
+from fwsolve.capacity.free_lines import FreeLines, Trial
 from fwsolve.capacity.ou_bounds import ou_bounds
-from fwsolve.overload import ou_spectrum, screen
-from fwsolve.overload.limit import SIGNS
+from fwsolve.overload import ou_spectrum
+from fwsolve.overload.events import SIGNS
 from fwsolve.status import Status
 
 _TOLERANCE = 1e-6  # on the rate, relative
@@ -23,6 +25,8 @@ _NARROWEST = 1e-6  # an interval no wider than this counts as empty
 _AT_WALL = 1e-5  # no path can be solved for much nearer than this to the edge of the farms' reach
 _MOST_SWEEPS = 80
 _MOST_FAILURES = 4
+_MOST_FOLLOWED, _NEWTON_STEPS = 6, 4  # sweeps after which Newton's method is tried, and its steps
+_NEARLY = 3e-4  # a relative miss of √rate
 
 
 def search_ends(lines: FreeLines, kind: str, rate: float, guess: Floats | None = None) -> Ends:
@@ -35,8 +39,47 @@ def search_ends(lines: FreeLines, kind: str, rate: float, guess: Floats | None =
         if not len(rows):
             break
         flows = SIGNS[sides] * search.trial[rows, sides]
-        search.learn(rows, sides, *lines.select(rows).probe(kind, flows, _CUTOFF * rate))
+        trial = lines.select(rows).probe(kind, flows, _CUTOFF * rate)
+        search.learn(rows, sides, trial)
+        if search.sweeps <= _MOST_FOLLOWED:
+            _follow(search, lines, kind, (rows, sides), flows, trial)
     return search.ends()
+
+
+def _follow(
+    search: "_Search",
+    lines: FreeLines,
+    kind: str,
+    ends: tuple[Ints, Ints],
+    flows: Floats,
+    trial: Trial,
+) -> None:
+    """Choose the next trials by Newton's method, with each solve starting from the last path.
+
+    That follows one local minimum, which is cheap but shows nothing to be safe. So it only moves
+    the trials, and the full search at each has the last word.
+    """
+    (rows, sides), target = ends, np.sqrt(search.rate)
+    for step in range(_NEWTON_STEPS + 1):
+        with np.errstate(all="ignore"):
+            root = np.sqrt(trial.rates.rate)
+            better = flows - (root - target) * 2 * root / trial.slope
+        outward = SIGNS[sides] * better
+        usable = (trial.rates.status == Status.CONVERGED) & (trial.lean == SIGNS[sides])
+        usable &= search.open[rows, sides] & (outward < search.outer[rows, sides])
+        usable &= outward > np.maximum(search.inner, search.wall)[rows, sides]
+        search.trial[rows[usable], sides[usable]] = outward[usable]
+        # Newton's error is about the square of this miss, so the next trial should hit.
+        near = np.abs(root / target - 1) < (_TOLERANCE if kind == "taylor" else _NEARLY)
+        kept = np.flatnonzero(usable & ~near)
+        if not len(kept) or step == _NEWTON_STEPS:
+            return
+        rows, sides, flows = rows[kept], sides[kept], better[kept]
+        nearby = {
+            new: replace(trial.paths[old], row=2 * new + trial.paths[old].row % 2)
+            for new, old in enumerate(kept.tolist())
+        }
+        trial = lines.select(rows).probe(kind, flows, _CUTOFF * search.rate, nearby=nearby)
 
 
 def _moves(lines: FreeLines, low: Floats, high: Floats) -> Floats:
@@ -65,17 +108,12 @@ class _Search:
             cooled = np.where(lines.follows[:, None], 0, drifted[:, ::-1])
             self.outer = np.where(lines.tau[:, None] > 0, edge + cooled * (edge > 0), self.outer)
         # Short of this flow the line is out of the farms' reach. The solver has the last word.
-        low, high = (
-            np.where(window.silent, extreme, wall)
-            for extreme, wall in zip((path.min(0), path.max(0)), window.walls, strict=True)
-        )
-        down, up = saturation(window)
-        low, high = np.maximum(low, -down), np.minimum(high, up)
+        low, high = SIGNS[:, None] * reach_of(window, np.inf).farthest
         self.wall = lines.flow_before(kind, _moves(lines, low, high)) - MARGIN
 
         # The first trial is the end for the OU process with the same variance and time scale.
-        gamma = np.array([1 / window.response_time])
-        variance = screen.linear_variance(lines.sensitivity, window.covariance)[:, None]
+        gamma = np.array([window.paces.slowest])
+        variance = window.variance_along(lines.sensitivity)[:, None]
         powers = np.abs(variance) / ou_spectrum.spread(gamma, lines.horizon)
         bound = np.maximum(ou_bounds(lines, kind, rate, powers, gamma)[0], 0)[:, None]
         anchor = lines.flow_before(kind, drifted)
@@ -105,9 +143,10 @@ class _Search:
         done = np.isfinite(self.found) | self.empty | self.leapt
         return ~done & (self.failures < _MOST_FAILURES)
 
-    def learn(self, rows: Ints, sides: Ints, found: Rates, lean: Floats) -> None:
+    def learn(self, rows: Ints, sides: Ints, trial: Trial) -> None:
         """Take in the rates at the trial flows, and choose the next."""
         here, flows = (rows, sides), self.trial[rows, sides]
+        found, lean = trial.rates, trial.lean
         own = (lean * SIGNS[sides] >= 0) & np.isin(
             found.status, (Status.CONVERGED, Status.INACCURATE)
         )
@@ -128,7 +167,10 @@ class _Search:
             slope = np.diff(self.misses, axis=0)[0] / np.diff(self.places, axis=0)[0]
             secant = self.places[0] - self.misses[0] / slope
             # Twice the estimate, since the slope may be that of a long chord.
-            error = (miss + found.error) / np.abs(np.sqrt(self.rate) * slope[here])
+            by_flow = np.where(
+                np.isfinite(trial.slope), trial.slope / 2, np.sqrt(self.rate) * slope[here]
+            )
+            error = (miss + found.error) / np.abs(by_flow)
         self.found[rows[hit], sides[hit]] = flows[hit]
         self.error[rows[hit], sides[hit]] = error[hit]
         lost = np.zeros(self.trial.shape, bool)

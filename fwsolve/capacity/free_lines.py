@@ -1,26 +1,26 @@
 """Lines whose flow is still to be chosen, and their rates at any choice."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from fwsolve.action.minimize import TOLERANCE
+from fwsolve.action.search.outcomes import TOLERANCE
+from fwsolve.action.solution import WITH_PATH, Solution
 from fwsolve.action.window import Window, window_of
 from fwsolve.arrays import Bools, Floats, Ints
-from fwsolve.overload import expansions
-from fwsolve.overload.heating import final_weights, needed_flow
+from fwsolve.overload.events import AT_LIMIT, Kind
+from fwsolve.overload.expansions import PATH_ACCURACY, expansions, restoring
+from fwsolve.overload.heating import needed_flow
 from fwsolve.overload.lines import Lines
 from fwsolve.overload.ou import ou_rates
 from fwsolve.overload.rates import solve
-from fwsolve.overload.solve import AT_LIMIT, Solved
 from fwsolve.progress import Progress
 from fwsolve.sde.equation import SDE
 from fwsolve.sde.models import ou_parameters
 from fwsolve.status import SETTLED, Status
-
-_PATH_ACCURACY = 2e-5  # the Taylor heuristic reads the path, which settles later than the rate
 
 
 class Rates(NamedTuple):
@@ -29,6 +29,7 @@ class Rates(NamedTuple):
     rate: Floats
     error: Floats
     status: np.ndarray
+    local: Bools  # whether an "above" rests on local solves
 
     @property
     def converged(self) -> Bools:
@@ -42,6 +43,15 @@ class Rates(NamedTuple):
         """A path that costs less was found, whether or not it is the cheapest."""
         doubt = np.where(self.converged, 0, self.error)
         return (self.rate + doubt < rate) & (self.status != Status.ABOVE)
+
+
+class Trial(NamedTuple):
+    """Lines solved at some flows."""
+
+    rates: Rates
+    lean: Floats  # the way in which more flow would help each line's path: ±1, or 0 without one
+    slope: Floats  # the rate's derivative in the flow, by the envelope theorem; NaN if unknown
+    paths: dict[int, Solution]
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +124,7 @@ class FreeLines:
         rough = (found.status == Status.CONVERGED) & ~(found.error <= tolerance * found.rate)
         rest = np.flatnonzero(rough)
         if len(rest):
-            solved = self.select(rest).probe(kind, flows[rest], cutoff, tolerance, progress)[0]
+            solved = self.select(rest).probe(kind, flows[rest], cutoff, tolerance, progress).rates
             for column, part in zip(found, solved, strict=True):
                 column[rest] = part
         return found
@@ -139,7 +149,7 @@ class FreeLines:
             rate = np.where(start >= (1 - AT_LIMIT) ** 2, 0.0, rate)
         statuses = [Status.CERTAIN, Status.UNREACHABLE, Status.ABOVE]
         status = np.select([rate == 0, rate == np.inf, spared], statuses, Status.CONVERGED)
-        return Rates(rate, error, status.astype("U14"))
+        return Rates(rate, error, status.astype("U14"), np.zeros(len(self), bool))
 
     @np.errstate(invalid="ignore")  # trials beyond the farms' reach meet ∞ − ∞
     def probe(
@@ -149,52 +159,42 @@ class FreeLines:
         cutoff: float,
         tolerance: float = TOLERANCE,
         progress: Progress | None = None,
-    ) -> tuple[Rates, Floats]:
-        """Solved rates, and the way in which more flow would help each line's path: ±1, or 0."""
-        lines, count = self.at(flows), len(self)
-        if count == 1:  # one line alone would be compiled afresh; an idle one beside it is free
-            lines = Lines(lines.sensitivity * [[1], [0]], [flows[0], 0], lines.tau, lines.theta0)
-        if kind == "taylor":
-            cutoff = cutoff if expansions.restoring(self.window) else np.inf
-            solved = solve(
-                "current", self.sde, lines, self.horizon, tolerance, cutoff, accuracy=_PATH_ACCURACY
-            )
-            found = _taylor(solved, lines.tau, tolerance)
-        else:
-            solved = solve(
-                kind, self.sde, lines, self.horizon, tolerance, cutoff, progress=progress
-            )
-            found = Rates(solved.rate, solved.error, solved.status)
-        with_path = np.isin(solved.status, (Status.CONVERGED, Status.CERTAIN, Status.INACCURATE))
-        lean = np.zeros(count)
-        for row in np.flatnonzero(with_path[:count]).tolist():
-            lean[row] = np.sign(self._pull(kind, solved, row, flows[row]))
-        return Rates(*(column[:count] for column in found)), lean
+        nearby: Mapping[int, Solution] | None = None,
+    ) -> Trial:
+        """Solve at these flows. A line with a `nearby` solution only follows that one."""
+        lines, taylor = self.at(flows), kind == "taylor"
+        solved = solve(
+            "current" if taylor else cast(Kind, kind),
+            *(self.sde, lines, self.horizon, tolerance),
+            np.inf if taylor and not restoring(self.window) else cutoff,
+            progress=progress,
+            accuracy=PATH_ACCURACY if taylor else np.inf,
+            nearby=nearby,
+        )
+        found = Rates(solved.rate, solved.error, solved.status, solved.local)
+        if taylor:
+            found = Rates(*expansions(solved, lines)["taylor"][:3], solved.local)
+        rows = np.flatnonzero(np.isin(solved.status, WITH_PATH)).tolist()
+        paths = {row: solved.best(row) for row in rows}
+        pull, slope = np.zeros(len(self)), np.full(len(self), np.nan)
+        for row, path in paths.items():
+            pull[row] = self._pull(kind, path, row, flows[row])
+            if (
+                path.multiplier is not None
+            ):  # the heuristic is nearly a multiple of the current rate
+                slope[row] = -path.multiplier[0] * pull[row] * found.rate[row] / path.rate
+        return Trial(found, np.sign(pull), slope, paths)
 
-    def _pull(self, kind: str, solved: Solved, row: int, flow: float) -> float:
-        """The derivative in the flow, along a line's path, of what must reach the limit."""
-        found, tau = solved.candidate(row), self.tau[row]
-        if not found.mesh.horizon:
+    def _pull(self, kind: str, found: Solution, row: int, flow: float) -> float:
+        """The derivative of the margin in the flow, along a line's path."""
+        tau, follows = self.tau[row], np.isnan(self.measured[row])
+        if not found.time:
             return flow
-        flows, follows = flow + found.path @ self.sensitivity[row], np.isnan(self.measured[row])
+        flows = flow + found.path @ self.sensitivity[row]
         if kind == "temperature" and tau:
-            (weights,) = final_weights(found.mesh, tau[None])
-            return float(weights @ flows + follows * (1 - weights.sum()) * flow)
+            weights = found.mesh.discounted_weights(1 / tau) / tau
+            return 2 * float(weights @ flows + follows * (1 - weights.sum()) * flow)
         if kind == "lower_bound" and tau and follows:  # α itself falls as |ν| grows
-            level = solved.problem.limits.level[row]
+            level = needed_flow(tau, flow**2, self.horizon)
             return float(np.sign(flows[-1]) + flow / level / np.expm1(min(self.horizon / tau, 700)))
-        return float(flows[-1])
-
-
-def _taylor(current: Solved, tau: Floats, tolerance: float) -> Rates:
-    """current + τ(K(T) − K(0))."""
-    rate, error, status = current.rate.copy(), current.error.copy(), current.status.copy()
-    rows = np.flatnonzero((status == Status.CONVERGED) & (tau > 0))
-    if len(rows):
-        first, last, doubt = expansions.energies(current, rows, tau[rows])
-        rate[rows] += tau[rows] * (last - first)
-        error[rows] = error[rows] * np.abs(rate[rows] / current.rate[rows]) + tau[rows] * doubt
-        status[rows[~(error[rows] <= tolerance * np.abs(rate[rows]))]] = Status.INACCURATE
-    unknown = np.isnan(rate) | ((current.status == Status.INACCURATE) & (tau > 0))
-    rate[unknown], error[unknown], status[unknown] = np.nan, np.inf, Status.FAILED
-    return Rates(rate, error, status)
+        return float(np.sign(flows[-1]))

@@ -15,7 +15,7 @@ from fwsolve.capacity.free_lines import FreeLines
 from fwsolve.capacity.kinds import KINDS, checked_kind
 from fwsolve.capacity.ou_bounds import ou_bounds
 from fwsolve.errors import ConvergenceWarning, InputError
-from fwsolve.overload.limit import SIGNS
+from fwsolve.overload.events import SIGNS
 from fwsolve.overload.lines import Lines
 from fwsolve.progress import Progress
 from fwsolve.sde.equation import SDE

@@ -13,8 +13,7 @@ from fwsolve.arrays import Floats, Ints
 from fwsolve.capacity.free_lines import FreeLines
 from fwsolve.capacity.plane import Plane, Region, listed
 from fwsolve.errors import SolveError
-from fwsolve.overload import screen
-from fwsolve.overload.limit import SIGNS
+from fwsolve.overload.events import SIGNS
 from fwsolve.progress import Progress
 from fwsolve.status import Status
 from fwsolve.table import Table, Tabular
@@ -115,7 +114,7 @@ def _tabulate(
 ) -> tuple[list[_Curve], ...]:
     """The least and the most that each curve can be. They differ where a solve fell short."""
     reached = plane.flow[:, None] + plane.slopes @ (region.corners - plane.point).T
-    variance = screen.linear_variance(lines.sensitivity, lines.window.covariance)
+    variance = lines.window.variance_along(lines.sensitivity)
     # Steps from each limit to where a Gaussian flow would pass the cutoff, and a few everywhere.
     edge = lines.flow_before(kind, np.zeros((len(lines), 1)))
     depth = np.clip(np.sqrt(2 * cutoff * np.abs(variance))[:, None], 1e-6, edge)

@@ -11,7 +11,7 @@ from fwsolve.arrays import Bools, Floats, Ints, finite
 from fwsolve.capacity.ends import End, Ends
 from fwsolve.capacity.polygon import HalfPlanes, intersect
 from fwsolve.errors import InputError, SolveError
-from fwsolve.overload.limit import SIGNS
+from fwsolve.overload.events import SIGNS
 from fwsolve.table import Table, Tabular
 
 _MOST_NAMED = 8

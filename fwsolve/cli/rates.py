@@ -172,7 +172,7 @@ def _worst_line(study: "Study", found: "Exposure") -> str:
         return f"The worst line is {name}: it {fate}."
     if status == Status.FAILED:
         return f"The worst line may be {name}, whose solve failed."
-    rate = rate_text(exact.rate[worst], exact.error[worst], status, 4)
+    rate = rate_text(exact.rate[worst], exact.error[worst], status, 4, local=exact.local[worst])
     against = f"{name}, with the rate {rate} against a target of {study.target_rate:.4g}"
     if status == Status.ABOVE or (pairs.screened and exact.rate[worst] > pairs.cutoff):
         return f"The worst line may be {against}. A higher --cutoff settles that."

@@ -1,11 +1,14 @@
 """The map ξ_τ from flow to temperature: τΘ' + Θ = Y²."""
 
+from types import ModuleType
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fwsolve.action.guess import sampled
-from fwsolve.action.mesh import Mesh
 from fwsolve.arrays import Floats, one_each, require
+
+_FORGOTTEN = 40  # multiples of τ, after which θ₀ is lost in rounding
 
 
 def line_temperature(
@@ -13,8 +16,19 @@ def line_temperature(
 ) -> Floats:
     """ξ_τ: Θ(t) = θ₀e^(−t/τ) + ∫ e^(−(t−s)/τ) Y(s)² ds / τ, for flows in units of the limit.
 
-    `flow` is (n,), or (n, L) for several lines, and is taken as straight between the times `ts`;
-    for such a flow the result is exact. θ₀ defaults to the first flow squared. τ = 0 gives Y².
+    Args:
+        ts: Rising times, (n,).
+        flow: Y at those times, (n,) or (n, L). It is taken as straight between them, and for such a
+            flow the result is exact.
+        tau: τ in the unit of `ts`, one or (L,). τ = 0 gives Y².
+        theta0: Θ at the first time, one or (L,). By default it is the first flow squared.
+
+    Returns:
+        Θ, in the shape of `flow`. The limit is 1.
+
+    Examples:
+        >>> fw.line_temperature([0, 1], [1, 1], tau=1, theta0=0).round(3)
+        array([0.   , 0.632])
     """
     from scipy.special import gammainc
 
@@ -35,29 +49,9 @@ def line_temperature(
     return np.where(taus > 0, result, flows**2).reshape(np.shape(flow))
 
 
-def _cell_responses(mesh: Mesh, tau: Floats) -> Floats:
-    """Θ − Θ(left edge) at a cell's nodes, from Y² − Θ(left edge) there: (taus, cells, p, p)."""
-    return np.linalg.inv(np.multiply.outer(tau, mesh.stencil[..., 1:]) + np.eye(mesh.degree))
-
-
-def final_weights(mesh: Mesh, tau: Floats) -> Floats:
-    """w (taus, N) such that Θ(T) − θ₀ = Σ w (Y² − θ₀), by collocation like the path itself."""
-    weights = _cell_responses(mesh, tau)[:, :, -1]
-    kept = 1 - weights[:, :0:-1].sum(2)
-    weights[:, :-1] *= np.cumprod(kept, axis=1)[:, ::-1, None]
-    return weights.reshape(len(tau), -1)
-
-
-def temperatures(mesh: Mesh, flows: Floats, tau: float, theta0: Floats) -> Floats:
-    """Θ at the nodes (N, L) for flows (N, L) of lines that share τ."""
-    result, edge = (flows**2).reshape(len(mesh.widths), mesh.degree, -1), theta0
-    for cell, response in enumerate(_cell_responses(mesh, np.array([tau]))[0]):
-        result[cell] = edge + response @ (result[cell] - edge)
-        edge = result[cell, -1]
-    return result.reshape(flows.shape)
-
-
-def needed_flow(tau: Floats, theta0: Floats, horizon: float) -> Floats:
+def needed_flow(tau: Floats, theta0: Floats, horizon: float, xp: ModuleType = np) -> Floats:
     """α: the steady flow that brings Θ from θ₀ to 1 just at the horizon; 0 if θ₀ is 1 or more."""
-    ratio = horizon / np.maximum(tau, horizon / 700)
-    return np.sqrt((1 + (1 - theta0) / np.expm1(ratio)) * (theta0 < 1))
+    remembers = tau * _FORGOTTEN > horizon
+    ratio = xp.where(remembers, horizon, 1) / xp.where(remembers, tau, 1)
+    extra = xp.where(remembers & (theta0 < 1), (1 - theta0) / xp.expm1(ratio), 0)
+    return xp.sqrt(1 + extra) * (theta0 < 1)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from fwsolve.arrays import Floats, finite, one_each, require
 from fwsolve.errors import InputError
-from fwsolve.sde.program import concrete, gathered
+from fwsolve.sde.trace.tracing import concrete, gathered
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)

@@ -1,33 +1,33 @@
 """The decay rates of line overloads."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fwsolve.action import envelope
+from fwsolve.action import gradients
 from fwsolve.action.guess import Guess, guessed
-from fwsolve.action.minimize import TOLERANCE, checked_tolerance
+from fwsolve.action.minimize import checked_tolerance, window_for
 from fwsolve.action.path import warn_unconverged
-from fwsolve.action.window import window_of
+from fwsolve.action.search.outcomes import TOLERANCE, Outcomes, Request
+from fwsolve.action.search.pipeline import search
+from fwsolve.action.solution import Solution
 from fwsolve.arrays import positive
-from fwsolve.errors import InputError
-from fwsolve.overload import expansions, gradients
-from fwsolve.overload.at_time import Overloads
-from fwsolve.overload.heating import needed_flow
-from fwsolve.overload.limit import Limits
+from fwsolve.overload import events
+from fwsolve.overload.events import Kind
+from fwsolve.overload.expansions import PATH_ACCURACY, expansions
 from fwsolve.overload.lines import Lines
-from fwsolve.overload.results import DecayRates, LineRates, _Paths
-from fwsolve.overload.solve import Solved, solve_lines
-from fwsolve.progress import Progress
-from fwsolve.sde.equation import SDE
-from fwsolve.sde.program import concrete, is_followed
+from fwsolve.overload.results import DecayRates, LineRates
+from fwsolve.progress import Progress, limited_to
+from fwsolve.sde.equation import SDE, checked_sde
+from fwsolve.sde.trace.tracing import is_followed
 from fwsolve.status import Status
 
-# The expansions need the path itself, whose error is of first order in the gradient. For them
-# the fast solver goes on to this gradient, times √tolerance.
-_FOR_RATE, _FOR_PATH = np.inf, 2e-5
+_KINDS: tuple[Kind, ...] = ("current", "lower_bound", "temperature")
+_THIN_LAYER = 1e-6  # of the drift's time scale: the τ at which the slope at τ = 0 is taken
 
 
 def current_rate(
@@ -39,13 +39,30 @@ def current_rate(
     cutoff: float | None = None,
     guess: Guess | None = None,
     progress: Progress | None = None,
+    time_limit: float | None = None,
 ) -> LineRates:
     """For each line, the least action ½∫|u|² dt with which |Y| reaches 1 within the horizon.
 
-    `tolerance` is relative. A line shown to have a rate above `cutoff` is reported as such and not
-    solved. `guess` is a further start for every line. `progress(done, total)` is told of the work.
+    Args:
+        sde: The injections, with m coordinates.
+        lines: L lines, with a sensitivity to each coordinate.
+        horizon: T, in the SDE's unit of time. `math.inf` gives the long-run rate.
+        tolerance: On each rate, relative, from 1e-10 to 1e-2.
+        cutoff: A line whose rate is above this is only shown to be so, which is much quicker.
+        guess: One more start for every line, as for `minimize_action`.
+        progress: Called with `(done, total)` on the way.
+        time_limit: In seconds. Lines that are unfinished then come back as not converged.
+
+    Returns:
+        The rates (L,), with their errors, statuses and paths.
+
+    Examples:
+        >>> lines = fw.Lines([[1.0]], flow=[0.6], tau=0.5)
+        >>> fw.current_rate(fw.ou(0, gamma=1, volatility=1), lines, horizon=1).rate.round(5)
+        array([0.18504])
     """
-    solved = solve("current", sde, lines, horizon, tolerance, cutoff, guess, progress)
+    with limited_to(time_limit):
+        solved = solve("current", sde, lines, horizon, tolerance, cutoff, guess, progress)
     return _result("current", solved, sde, lines, horizon)
 
 
@@ -58,12 +75,19 @@ def temperature_rate(
     cutoff: float | None = None,
     guess: Guess | None = None,
     progress: Progress | None = None,
+    time_limit: float | None = None,
 ) -> LineRates:
-    """For each line, the least action with which Θ = ξ_τ(Y) reaches 1 within the horizon.
+    """For each line, the least action with which Θ reaches 1 within the horizon, where τΘ' + Θ = Y².
 
-    The options are those of `current_rate`.
+    The arguments and the result are those of `current_rate`.
+
+    Examples:
+        >>> lines = fw.Lines([[1.0]], flow=[0.6], tau=0.5)
+        >>> fw.temperature_rate(fw.ou(0, gamma=1, volatility=1), lines, horizon=1).rate.round(5)
+        array([0.40986])
     """
-    solved = solve("temperature", sde, lines, horizon, tolerance, cutoff, guess, progress)
+    with limited_to(time_limit):
+        solved = solve("temperature", sde, lines, horizon, tolerance, cutoff, guess, progress)
     return _result("temperature", solved, sde, lines, horizon)
 
 
@@ -76,100 +100,94 @@ def decay_rates(
     cutoff: float | None = None,
     guess: Guess | None = None,
     progress: Progress | None = None,
+    time_limit: float | None = None,
 ) -> DecayRates:
-    """All five rates of each line. The options are those of `current_rate`."""
-    results, solved = {}, {}
-    for stage, kind in enumerate(("current", "lower_bound", "temperature")):
+    """All five rates of each line: of current, of temperature, and three approximations to that.
 
-        def report(done: int, total: int, stage: int = stage) -> None:
-            if progress:
-                progress(stage * total + done, 3 * total)
+    The arguments are those of `current_rate`. `DecayRates` gives each rate's formula.
 
-        accuracy = _FOR_PATH if kind == "current" else _FOR_RATE
-        solved[kind] = solve(kind, sde, lines, horizon, tolerance, cutoff, guess, report, accuracy)
+    Examples:
+        >>> lines = fw.Lines([[1.0]], flow=[0.6], tau=0.5)
+        >>> rates = fw.decay_rates(fw.ou(0, gamma=1, volatility=1), lines, horizon=1)
+        >>> rates.taylor.round(3), rates.temperature.round(3)
+        (array([0.37]), array([0.41]))
+    """
+    solved: dict[Kind, Outcomes] = {}
+    with limited_to(time_limit):
+        # The exact rate goes first, so that a time limit cuts the others short.
+        for stage, kind in enumerate(_KINDS[::-1]):
+
+            def report(done: int, total: int, stage: int = stage) -> None:
+                if progress:
+                    progress(stage * total + done, len(_KINDS) * total)
+
+            accuracy = PATH_ACCURACY if kind == "current" else np.inf
+            solved[kind] = solve(
+                kind, sde, lines, horizon, tolerance, cutoff, guess, report, accuracy
+            )
+        expanded = expansions(solved["current"], lines)
+    results: dict[str, LineRates] = {}
+    for kind in _KINDS:
         results[kind] = _result(kind, solved[kind], sde, lines, horizon)
-    return DecayRates(results | _expansions(solved["current"], results["current"], lines))
+    current = results["current"]
+    for name, (rate, error, status, reasons) in expanded.items():
+        if is_followed(current.rate):  # these are no minima, so their derivatives are NaN
+            rate = gradients.attach(rate, [], [(current.rate, np.full(len(rate), np.nan))])  # type: ignore[assignment]
+        results[name] = replace(current, rate=rate, error=error, status=status, _reasons=reasons)
+    return DecayRates(results)
 
 
 def solve(
-    kind: str,
+    kind: Kind,
     sde: SDE,
     lines: Lines,
-    horizon: Any,
+    horizon: ArrayLike,
     tolerance: float = TOLERANCE,
     cutoff: float | None = None,
     guess: Guess | None = None,
     progress: Progress | None = None,
-    accuracy: float = _FOR_RATE,
-) -> Solved:
-    """Check the input and solve for "current", "lower_bound" or "temperature", with no warning."""
-    window = window_of(sde, positive("horizon", concrete(horizon)))
-    if not isinstance(lines, Lines):
-        raise InputError(f"lines must be fw.Lines(sensitivity, flow, tau), not {lines!r:.60}.")
-    if lines.sensitivity.shape[1] != window.size:
-        raise InputError(
-            f"sensitivity has {lines.sensitivity.shape[1]} columns, but the SDE has "
-            f"{window.size} coordinates. Give shape (lines, coordinates)."
-        )
-    if window.lost:
-        raise window.lost
-    sensitivity = (
-        lines.sensitivity * ~window.frozen if window.form.any_frozen else lines.sensitivity
-    )
-    limits = Limits(sensitivity, lines.flow, lines.tau, lines._start, np.ones(len(lines)))
-    if kind == "lower_bound":
-        limits = limits._replace(level=needed_flow(lines.tau, lines._start, window.horizon))
-    if kind != "temperature":
-        limits = limits._replace(tau=np.zeros(len(lines)), theta0=lines.flow**2)
+    accuracy: float = np.inf,
+    nearby: Mapping[int, Solution] | None = None,
+) -> Outcomes:
+    """Check the input and search, with no warning. See `Request` for the last two arguments."""
+    events.checked_lines(lines, len(checked_sde(sde)._start))
+    window, forever = window_for(sde, horizon, lines.tau.max() if kind == "temperature" else 0.0)
     tolerance = checked_tolerance(tolerance)
-    problem = Overloads(
-        window,
-        limits,
+    request = Request(
         tolerance,
         np.inf if cutoff is None or cutoff == np.inf else positive("cutoff", cutoff),
         accuracy * np.sqrt(tolerance),
-        None if guess is None else guessed(window, guess),
+        forever=forever,
+        guess=None if guess is None else guessed(window, sde._layout, guess, forever),
+        nearby=nearby or {},
     )
-    return solve_lines(problem, progress)
+    return search(window, events.overloads(kind, window, lines, forever), request, progress)
 
 
-def _result(kind: str, solved: Solved, sde: SDE, lines: Lines, horizon: Any) -> LineRates:
-    reasons = {row: found.reason for row, found in solved.found.items() if found.reason}
-    cutoff = solved.problem.cutoff
-    unsure = [r for r in reasons if solved.status[r] != Status.ABOVE or solved.rate[r] < cutoff]
-    if unsure:
+def _result(kind: Kind, solved: Outcomes, sde: SDE, lines: Lines, horizon: ArrayLike) -> LineRates:
+    screened = (solved.status == Status.ABOVE) & (solved.rate >= solved.request.cutoff)
+    if unsure := [row for row in solved.reasons if not screened[row]]:
         others = f" (and {len(unsure) - 1} more)" * (len(unsure) > 1)
         what = f"The {kind} rate of line {lines._names[unsure[0]]}{others}"
-        warn_unconverged(what, solved.status[unsure[0]], reasons[unsure[0]])
-    rate = solved.rate
-    if envelope.follows(sde, horizon, *lines._given.values()):
-        rate = gradients.differentiable(kind, solved, sde, lines, horizon)
-    paths = _Paths(sde, lines, solved)
-    return LineRates(
-        rate, solved.error, solved.status, solved.time, paths, _lines=lines, _reasons=reasons
-    )
+        warn_unconverged(what, solved.status[unsure[0]], solved.reasons[unsure[0]])
+    result = LineRates._of(solved, sde, lines)
+    if gradients.follows(sde, horizon, *lines._given.values()):
+        return replace(result, rate=_differentiable(kind, solved, sde, lines, horizon))
+    return result
 
 
-def _expansions(solved: Solved, current: LineRates, lines: Lines) -> dict[str, LineRates]:
-    obstacles = expansions.obstacles(solved, lines)
-    applies = np.ones(len(lines), bool)
-    applies[list(obstacles)] = False
-    rows = np.flatnonzero(applies & (solved.status == Status.CONVERGED) & (lines.tau > 0))
-    tau, results = lines.tau[rows], {}
-    first, last, doubt = expansions.energies(solved, rows, tau) if len(rows) else np.zeros((3, 0))
-    for name, slope in (("taylor", last - first), ("first_order", first + last / 2)):
-        rate, error, status = solved.rate.copy(), solved.error.copy(), solved.status.copy()
-        rate[rows] += tau * slope
-        error[rows] = error[rows] * np.abs(rate[rows] / solved.rate[rows]) + tau * doubt
-        rough = rows[~(error[rows] <= solved.problem.tolerance * np.abs(rate[rows]))]
-        status[rough] = np.where(np.isnan(rate[rough]), Status.FAILED, Status.INACCURATE)
-        unknown = np.flatnonzero((solved.status == Status.INACCURATE) & (lines.tau > 0))
-        rate[unknown], error[unknown], status[unknown] = np.nan, np.inf, Status.FAILED
-        rate[~applies], error[~applies], status[~applies] = np.nan, np.nan, Status.NOT_APPLICABLE
-        reasons = dict.fromkeys(rough.tolist(), "the noise at the end of the path did not settle")
-        linked: Any = rate
-        if is_followed(current.rate):  # these have no envelope, so their derivatives are NaN
-            linked = envelope.attach(rate, [], [(current.rate, np.full(len(rate), np.nan))])
-        reasons = current._reasons | reasons | obstacles
-        results[name] = replace(current, rate=linked, error=error, status=status, _reasons=reasons)
-    return results
+def _differentiable(
+    kind: Kind, solved: Outcomes, sde: SDE, lines: Lines, horizon: ArrayLike
+) -> jax.Array:
+    rates, window, request = solved.rate, solved.window, solved.request
+    given = {name: value for name, value in lines._given.items() if is_followed(value)}
+    if kind == "temperature" and "tau" in given and not lines.tau.all():
+        # The slope at τ = 0 comes from a boundary layer, so there has to be one.
+        layer = np.where(lines.tau > 0, 0, _THIN_LAYER / window.paces.fastest)
+        given["tau"] = given["tau"] + layer
+        theta0 = None if lines.theta0 is None else lines._start
+        lines = Lines(lines.sensitivity, lines.flow, lines.tau + layer, theta0)
+        solved = search(window, events.overloads(kind, window, lines, request.forever), request)
+    rows = events.rows_of(jnp, kind, lines, sde._given_start, horizon, given)
+    solved.conditions = replace(solved.conditions, followed=rows)
+    return gradients.differentiable(rates, solved, sde, solved.conditions.traced, horizon)

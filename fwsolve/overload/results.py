@@ -2,20 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, SupportsIndex, overload
 
 import numpy as np
 
 from fwsolve.action.mesh import Mesh
+from fwsolve.action.minimize import other_minima
 from fwsolve.action.path import Path
-from fwsolve.arrays import Bools, Floats
-from fwsolve.overload.heating import temperatures
+from fwsolve.action.search.outcomes import LOCAL, PROVED, Outcomes
+from fwsolve.arrays import Bools, Floats, Ints
 from fwsolve.overload.lines import Lines
-from fwsolve.overload.solve import Solved
 from fwsolve.sde.equation import SDE
-from fwsolve.sde.program import concrete, is_followed
-from fwsolve.status import SETTLED, Status
+from fwsolve.sde.trace.tracing import concrete, is_followed
+from fwsolve.status import SETTLED, Route, Status
 from fwsolve.table import Table, Tabular, rate_text
 
 NAMES = ("current", "lower_bound", "taylor", "first_order", "temperature")
@@ -30,7 +30,7 @@ class OverloadPath(Path):
     @cached_property
     def flow(self) -> Floats:
         """Y at `ts`, in units of the limit."""
-        return self.line.flow[0] + (self.xs - self.sde.x0) @ self.line.sensitivity[0]
+        return self.line.flow[0] + (self._states - self._window.x0) @ self.line.sensitivity[0]
 
     @cached_property
     def temperature(self) -> Floats:
@@ -42,10 +42,10 @@ class OverloadPath(Path):
             return self.flow**2
         mesh = Mesh(self.ts)
         flows = line.flow + found.mesh.path_at(found.path, mesh.ts) @ line.sensitivity.T
-        heat = temperatures(mesh, flows, line.tau[0], line._start)
+        heat = line._start + mesh.integrated((flows**2 - line._start) / line.tau, 1 / line.tau[0])
         return np.r_[line._start, heat[mesh.degree - 1 :: mesh.degree, 0]]
 
-    def _columns(self) -> dict[str, Any]:
+    def _columns(self) -> dict[str, Floats]:
         return super()._columns() | {"flow": self.flow, "temperature": self.temperature}
 
 
@@ -55,7 +55,7 @@ class _Paths(Sequence[OverloadPath]):
 
     sde: SDE
     lines: Lines
-    solved: Solved
+    solved: Outcomes
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -69,12 +69,16 @@ class _Paths(Sequence[OverloadPath]):
     def __getitem__(self, row: int | slice) -> OverloadPath | list[OverloadPath]:
         if isinstance(row, slice):
             return [self[one] for one in range(len(self))[row]]
-        found = self.solved.candidate(range(len(self))[row])
+        solved, row = self.solved, range(len(self))[row]
+        found = solved.best(row)
         return OverloadPath(
             *(found.rate, found.error, found.status, found.reason, self.sde),
             line=self.lines.select([row]),
-            _window=self.solved.problem.window,
+            starts=int(solved.starts[row]),
+            iterations=int(solved.iterations[row]),
+            _window=solved.window,
             _found=found,
+            _minima=partial(other_minima, solved, row),
         )
 
 
@@ -82,31 +86,66 @@ class _Paths(Sequence[OverloadPath]):
 class LineRates(Tabular):
     """One rate for each line. Every array has shape (L,).
 
-    Read `rate` with `status`: where `converged` is false it is a lower bound ("above"), the best
-    that was found ("inaccurate"), or NaN ("failed", "not applicable"); `reason(line)` says why.
+    Attributes:
+        rate: Read it with `status`: where `converged` is false it is a lower bound ("above"), the
+            best that was found ("inaccurate"), or NaN ("failed", "not applicable").
+        error: An estimate of the absolute error.
+        status: How each solve ended: the values of `Status`. `reason(line)` says more.
+        time: Of the overload; NaN if there is no path.
+        paths: The likeliest path of each line. For the two expansions, those of `current`.
+        route: What each rate came from: the values of `Route`.
+        starts: How many starts each search descended from.
+        iterations: How many steps they took in all.
     """
 
-    rate: Any
-    error: Floats  # an estimate of the absolute error
+    rate: Floats
+    error: Floats
     status: np.ndarray
-    time: Floats  # of the overload; NaN if there is no path
-    paths: Sequence[OverloadPath]  # for the two expansions, those of `current`
+    time: Floats
+    paths: Sequence[OverloadPath]
+    route: np.ndarray = field(kw_only=True)
+    starts: Ints = field(kw_only=True)
+    iterations: Ints = field(kw_only=True)
     _lines: Lines = field(kw_only=True)
     _reasons: dict[int, str] = field(kw_only=True)
 
+    @classmethod
+    def _of(cls, solved: Outcomes, sde: SDE, lines: Lines) -> "LineRates":
+        return cls(
+            *(solved.rate, solved.error, solved.status, solved.time, _Paths(sde, lines, solved)),
+            route=solved.route,
+            starts=solved.starts,
+            iterations=solved.iterations,
+            _lines=lines,
+            _reasons=solved.reasons,
+        )
+
+    @property
+    def local(self) -> Bools:
+        """Where the rate is a bound ("above") that rests on local solves, and not on a proof."""
+        return (self.status == Status.ABOVE) & (self.route != Route.BOUND)
+
     @cached_property
     def converged(self) -> Bools:
+        """Where `rate` is the rate, within `error`."""
         first, second, third = (self.status == str(status) for status in SETTLED)
         return first | second | third
 
     def reason(self, line: SupportsIndex) -> str:
         """Why this line has no converged rate; empty if it has one."""
-        above = "it is above the cutoff" if self.status[line] == Status.ABOVE else ""
+        above = ""
+        if self.status[line] == Status.ABOVE:
+            above = (
+                f"it is above the cutoff: {PROVED if self.route[line] == Route.BOUND else LOCAL}"
+            )
         return self._reasons.get(range(len(self.status))[line]) or above
 
     def _texts(self, digits: int = 7) -> list[str]:
-        columns = zip(concrete(self.rate), self.error, self.status, strict=True)
-        return [rate_text(*row, digits) for row in columns]
+        columns = zip(concrete(self.rate), self.error, self.status, self.local, strict=True)
+        return [
+            rate_text(rate, error, status, digits, local=local)
+            for rate, error, status, local in columns
+        ]
 
     @property
     def _plain(self) -> Any:
@@ -130,6 +169,8 @@ class LineRates(Tabular):
             f"{prefix}error": self.error,
             f"{prefix}status": self.status,
             f"{prefix}unconverged": unsettled,
+            f"{prefix}local": self.local,
+            f"{prefix}route": self.route,
         }
 
     def _data(self) -> Table:

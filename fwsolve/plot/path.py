@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from fwsolve.action.bounds.walls import noise_walls
 from fwsolve.errors import InputError
 from fwsolve.overload.results import OverloadPath
 from fwsolve.plot import style
-from fwsolve.sde.program import concrete
+from fwsolve.sde.trace.tracing import concrete
 from fwsolve.table import rate_text
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ def overload_path(
     label, names, limit, rating = str(path.line._names[0]), None, 1.0, None
     if study is not None:
         line = label.partition("|")[0]  # the rest names an outage
-        if line not in study.labels or len(study.state_names) != len(path.sde.x0):
+        if line not in study.labels or len(study.state_names) != len(path._window.x0):
             raise InputError(f"The path of line {label} does not come from {study!r}.")
         names = study.state_names[: len(study.buses)]
         limit, rating = study.limits[study.labels.index(line)], study.thermal_ratings.get(line)
@@ -59,7 +60,7 @@ def overload_path(
         rating.max_temperature if rating else 1, color=style.UNSAFE, label="limit", **_LIMIT
     )
 
-    rate = rate_text(concrete(path.rate), path.error, path.status, 4)
+    rate = rate_text(concrete(path.rate), path.error, path.status, 4, local=path.local)
     what = "most likely path to overload" if path.converged else "best path found"
     top.set_title(f"Line {style.plain(label)}: {what if len(path.ts) else 'no path'}, rate {rate}")
     top.set_ylabel("injection (MW)" if study else "injection x")
@@ -87,18 +88,20 @@ def _injections(
 ) -> None:
     if not len(path.ts):
         return
-    names = names or [f"x{i + 1}" for i in range(len(path.sde.x0))]
-    moved = path.xs - path.sde.x0
+    names = names or path.sde._layout.names
+    moved = path._states - path._window.x0
     effect = np.abs(moved * path.line.sensitivity[0]).max(0)[: len(names)]
     drawn = np.argsort(-effect, kind="stable")[: len(style.SERIES)]
     bounded = False
     for index, colour in zip(drawn, style.SERIES, strict=False):
-        ax.plot(path.ts, path.xs[:, index], color=colour, label=style.plain(names[index]), **look)
+        ax.plot(
+            path.ts, path._states[:, index], color=colour, label=style.plain(names[index]), **look
+        )
         # Only a bound that the injection heads for, and gets some way towards.
         farthest = moved[np.abs(moved[:, index]).argmax(), index]
-        wall = path._window.walls[int(farthest > 0)][index]
+        wall = noise_walls(path._window)[int(farthest > 0)][index]
         if abs(wall) < 10 * abs(farthest):
-            ax.axhline(path.sde.x0[index] + wall, color=colour, **_LIMIT)
+            ax.axhline(path._window.x0[index] + wall, color=colour, **_LIMIT)
             bounded = True
     if bounded:
         ax.plot([], [], label="bound", color="0.4", **_LIMIT)

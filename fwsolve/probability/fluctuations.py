@@ -1,13 +1,13 @@
 """The Gaussian fluctuations about a likeliest path, from the linearised Hamilton equations.
 
 Let (X, P) solve X' = H_px X + σσᵀP, P' = −H_xx X − H_xp P from (0, 1), and let g and F be the
-gradient and Hessian of z = λ·excess at the end of the path. Then z has the density
+gradient and Hessian of z = λ·margin at the end of the path. Then z has the density
 
     exp(−I/ε) / √(2πεD),   D = −det [[P − FX, g], [gᵀX, 0]] · exp(∫ tr H_px dt)
 
 at 0. H is that of the Itô equation, so this holds as it stands for state-dependent noise. It is
 the Riccati form of Schorlepp, Tong, Grafke and Stadler's prefactor (arXiv:2303.11919), written as
-a linear system, which has no poles. A temperature enters as one more coordinate, its own integral.
+a linear system, which has no poles. The integral in a margin enters as one more coordinate.
 """
 
 from typing import NamedTuple
@@ -16,12 +16,11 @@ import numpy as np
 
 from fwsolve.action.mesh import Mesh
 from fwsolve.arrays import Floats
-from fwsolve.overload.limit import LimitGoal
-from fwsolve.probability.ways import Moment
+from fwsolve.probability.branches import Moment
 
 _PLACES = 0.5 + np.array([-1, 1]) * np.sqrt(3) / 6  # of the fourth-order Magnus method
-_MOST_STEPS = 20_000
-_PROBE = 0.02
+_LEAST_STEPS, _MOST_STEPS = 3, 20_000  # to a cell, and in all
+_PROBE = 0.02  # see `softness`
 
 
 class Fluctuations(NamedTuple):
@@ -31,62 +30,53 @@ class Fluctuations(NamedTuple):
     diffusivity: float  # half the variance that z gains in unit time, at ε = 1
 
 
-def _dense(blocks: Floats) -> Floats:
-    _, groups, size, _ = blocks.shape
-    return blocks[:, 0] if groups == 1 else blocks[:, :, 0] * np.eye(groups * size)
-
-
 def _second_derivatives(moment: Moment, ts: Floats) -> tuple[Floats, Floats, Floats]:
     """H_px, H_xx and σσᵀ along the path, each (n, m, m)."""
-    window, found = moment.window, moment.found
+    window, found = moment.constraint.window, moment.found
     assert found is not None and found.costate is not None
-    xs = window.x0 + found.mesh.path_at(found.path, ts)
-    p = found.mesh.values_at(found.costate, ts)
-    values = window.dynamics.coefficients(ts, xs)
-    # Anchored at p itself, the penalty changes nothing but lets σσᵀ be singular.
-    slack = np.where(values.variance.any(0), values.variance.max(0), 1.0)
-    local = window.dynamics.local(ts, xs, values.drift + values.push(values.noise_for(p)), slack, p)
-    noise = values.noise
-    covariance = noise @ noise.mT if noise.ndim == 3 else noise[..., None] ** 2 * np.eye(len(slack))
-    return _dense(local.h_px), _dense(local.h_xx), covariance
+    xs, pattern = window.x0 + found.mesh.path_at(found.path, ts), window.structure.coupling
+    _, h_px, h_xx = window.dynamics.derivatives(ts, xs, found.mesh.values_at(found.costate, ts))
+    covariance = window.dynamics.coefficients(ts, xs).covariance
+    return pattern.dense(h_px), pattern.squared.dense(h_xx), covariance
 
 
 def _steps(moment: Moment) -> Floats:
     """Edges close enough that no mode grows by more than a few times in a step."""
     assert moment.found is not None
-    mesh = moment.found.mesh
+    mesh = moment.constraint.first_mesh(moment.time).with_edges(moment.found.mesh.edges)
     pace = np.abs(np.linalg.eigvals(_second_derivatives(moment, mesh.times(_PLACES))[0]))
-    counts = np.ceil(np.maximum(mesh.widths * pace.reshape(len(mesh.widths), -1).max(1), 3))
+    counts = np.ceil(
+        np.maximum(mesh.widths * pace.reshape(len(mesh.widths), -1).max(1), _LEAST_STEPS)
+    )
     counts = np.ceil(counts * min(1, _MOST_STEPS / counts.sum()))
     places = np.r_[0, np.cumsum(counts)]
     return np.interp(np.arange(places[-1] + 1), places, mesh.edges)
 
 
-def _ending(moment: Moment) -> tuple[Floats, Floats]:
-    """The gradient and Hessian of z in the final state, which a temperature does not have."""
-    found, goal, size = moment.found, moment.goal, moment.window.size
+def _margin_derivatives(moment: Moment, ts: Floats) -> tuple[Floats, Floats]:
+    """λ times the gradients (n, 2, m) and Hessians (n, 2, m, m) of the terminal and running part."""
+    constraint, found = moment.constraint, moment.found
     assert found is not None and found.multiplier is not None
-    if isinstance(goal, LimitGoal):
-        slope, hessian = goal.sign * goal.sensitivity * (not goal.tau), np.zeros((size, size))
-    else:
-        _, (slope, *_), _, hessian = goal.observe(np.tile(found.path[-1], (size, 1)), np.eye(size))
-    return found.multiplier[0] * slope, found.multiplier[0] * hessian
+    window, size = constraint.window, constraint.window.size
+    xs = np.repeat(window.x0 + found.mesh.path_at(found.path, ts), size, 0)
+    terms = constraint.conditions.terms(
+        found.row, ts.repeat(size), xs, np.tile(np.eye(size), (len(ts), 1))
+    )
+    hessians = terms.bends.reshape(len(ts), size, 2, size).swapaxes(1, 2)
+    return found.multiplier[0] * terms.gradients[::size], found.multiplier[0] * hessians
 
 
 def _generators(moment: Moment, ts: Floats, units: Floats, curvature: float) -> Floats:
-    """The matrices of the linear system at `ts`, for (x, ∫heat) over `units` and their costates."""
-    found, goal, size = moment.found, moment.goal, moment.window.size
-    assert found is not None and found.multiplier is not None
+    """The matrices of the linear system at `ts`, for (x, ∫running) over `units` and their costates."""
+    constraint, size = moment.constraint, moment.constraint.window.size
     h_px, h_xx, covariance = (
         np.pad(matrix, ((0, 0), (0, 1), (0, 1))) for matrix in _second_derivatives(moment, ts)
     )
-    if isinstance(goal, LimitGoal) and goal.tau:
-        c = goal.sensitivity
-        weight = 2 * found.multiplier[0] * np.exp((ts - moment.time) / goal.tau) / goal.tau
-        h_px[:, size, :size] = np.outer(
-            weight * (goal.flow + found.mesh.path_at(found.path, ts) @ c), c
-        )
-        h_xx[:, :size, :size] += weight[:, None, None] * np.outer(c, c)
+    if constraint.conditions.has_memory(constraint.row):
+        gradients, hessians = _margin_derivatives(moment, ts)
+        discount = np.exp((ts - moment.time) * constraint.decay)[:, None]
+        h_px[:, size, :size] = discount * gradients[:, 1]
+        h_xx[:, :size, :size] += discount[..., None] * hessians[:, 1]
     h_px, both = h_px * units / units[:, None], np.outer(units, units)
     return np.block([[h_px, covariance / both], [-curvature * h_xx * both, -h_px.mT]])
 
@@ -105,7 +95,7 @@ def _exponentials(matrices: Floats) -> Floats:
 
 def _solve(moment: Moment, curvature: float = 1.0) -> tuple[float, Floats]:
     """log D and the final covariance, with H_xx and F multiplied by `curvature`."""
-    window, goal, size = moment.window, moment.goal, moment.window.size + 1
+    window, size = moment.constraint.window, moment.constraint.window.size + 1
     assert moment.found is not None
     units = window.spread + np.abs(moment.found.path).max(0) / np.sqrt(2 * moment.rate)
     units = np.r_[np.where(units > 0, units, 1.0), np.sqrt(2 * moment.rate)]
@@ -123,8 +113,8 @@ def _solve(moment: Moment, curvature: float = 1.0) -> tuple[float, Floats]:
             frame, growth = np.linalg.qr(step @ frame)
             sign *= np.prod(np.sign(growth.diagonal()))
             logarithm += np.log(np.abs(growth.diagonal())).sum()
-    slope, hessian = _ending(moment)
-    g = np.r_[slope, isinstance(goal, LimitGoal) and goal.tau > 0] * units
+    ((slope, _),), ((hessian, _),) = _margin_derivatives(moment, moment.last_instant)
+    g = np.r_[slope, moment.constraint.conditions.has_memory(moment.found.row)] * units
     x, p = frame[:size], frame[size:]
     bent = p - curvature * (np.pad(hessian, (0, 1)) * np.outer(units, units)) @ x
     bordered = np.block([[bent, g[:, None]], [g @ x, np.zeros(1)]])
@@ -136,17 +126,12 @@ def _solve(moment: Moment, curvature: float = 1.0) -> tuple[float, Floats]:
 
 
 def fluctuations(moment: Moment) -> Fluctuations:
-    window, found, goal = moment.window, moment.found, moment.goal
-    assert found is not None and found.multiplier is not None
-    ts, x = moment.last_instant, window.x0 + found.path[-1:]
-    values = window.dynamics.coefficients(ts, x)
-    slope, hessian = _ending(moment)
-    if isinstance(goal, LimitGoal) and goal.tau:
-        flow = goal.flow + found.path[-1] @ goal.sensitivity
-        speed_slope = 2 * found.multiplier[0] * flow * goal.sensitivity / goal.tau
-    else:
-        jacobian = _dense(window.dynamics.jacobian(ts, x, values.drift))[0]
-        speed_slope = slope @ jacobian + hessian @ values.drift[0]
+    window, found = moment.constraint.window, moment.found
+    assert found is not None
+    values = window.dynamics.coefficients(moment.last_instant, window.x0 + found.path[-1:])
+    ((slope, of_running),), ((hessian, _),) = _margin_derivatives(moment, moment.last_instant)
+    jacobian = window.structure.uses.dense(values.jacobian[0])
+    speed_slope = slope @ jacobian + hessian @ values.drift[0] + of_running
     diffusivity = float((values.noise_for(slope[None]) ** 2).sum() / 2)
     return Fluctuations(*_solve(moment), speed_slope, diffusivity)
 

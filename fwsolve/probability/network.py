@@ -1,27 +1,30 @@
 """The overload probability of each line, and of any."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy.special import logsumexp
 
+from fwsolve.action.search.outcomes import Outcomes
+from fwsolve.action.search.pipeline import search
+from fwsolve.action.solution import WITH_PATH
 from fwsolve.arrays import Floats
+from fwsolve.overload.events import overloads
 from fwsolve.overload.lines import Lines
 from fwsolve.overload.rates import solve
-from fwsolve.overload.solve import Solved
 from fwsolve.probability import sharp
-from fwsolve.probability.approaches import line_approaches
+from fwsolve.probability.branches import MARGIN
 from fwsolve.probability.methods import Estimate, Estimator, Report, doubted
 from fwsolve.probability.results import CERTAIN, UNREACHABLE, Outcome, Probability, without_number
-from fwsolve.probability.watch import overloaded_at_start, watch_lines
-from fwsolve.probability.ways import MARGIN
+from fwsolve.probability.sampling.monitor import monitor_lines, overloaded_at_start
 from fwsolve.sde.equation import SDE
 from fwsolve.status import Status
 
 _REACH = 2 * MARGIN  # in ε above the least rate. Wide, as there may be thousands of such lines.
 _MINOR = 5  # in the same units: a line that adds less than about 1% to the network
-_SMALL = 20_000  # lines × coordinates, up to which every rate is solved for
+_FAR = 10  # times the rates that matter: lines beyond are not sought, even as the most exposed
+_HIGHEST_CUTOFF = 1e6  # in ε
+_SMALL = 20_000  # lines × coordinates, up to which a linear SDE has every rate solved for
 
 
 def simulated(
@@ -32,8 +35,8 @@ def simulated(
     rows = np.flatnonzero(~overloaded_at_start(lines))
     network = CERTAIN
     if len(rows):
-        watch = watch_lines(lines.select(rows), estimator.window)
-        *results, network = estimator.sample(watch, [], report)
+        monitor = monitor_lines(lines.select(rows), estimator.window)
+        *results, network = estimator.sample(monitor, [], report).results
         for row, result in zip(rows, results, strict=False):
             each[row] = result
     return network if len(rows) == len(lines) else CERTAIN, each
@@ -43,35 +46,40 @@ def from_rates(
     estimator: Estimator, sde: SDE, lines: Lines, most_exposed: int, report: Report
 ) -> tuple[Probability, list[Probability]]:
     """By importance sampling or the sharp formula. Lines that cannot matter are not estimated."""
-    epsilon, started = estimator.epsilon, overloaded_at_start(lines)
+    epsilon, started, window = estimator.epsilon, overloaded_at_start(lines), estimator.window
     solved = _rates(estimator, sde, lines, most_exposed)
     floors, least = _floors(solved), _least(solved)
     matter = floors < least + _REACH * epsilon
     order = np.argsort(np.where(started, np.inf, floors), kind="stable")
     chosen = matter.copy()
     chosen[order[:most_exposed]] = True
+    chosen &= matter | np.isin(solved.status, WITH_PATH)
     rows = np.flatnonzero(chosen & ~started & np.isfinite(floors)).tolist()
 
     def part(index: int) -> Report:
         return lambda share: report((index + share) / (len(rows) + 1))
 
     estimates: dict[int, Estimate] = {}
+    if rows:
+        minima = search(
+            window, overloads("temperature", window, lines.select(rows)), estimator.request
+        )
     for index, row in enumerate(rows):
         part(index)(0)
-        known = solved.candidate(row)
-        if matter[row] or known.path.size:
-            approaches = partial(line_approaches, solved.problem, row, known)
-            watch = watch_lines(lines.select([row]), estimator.window)
-            minor = floors[row] > least + _MINOR * epsilon
-            fitting = _rougher(estimator) if minor else estimator
-            estimates[row] = fitting.from_path(known, approaches, watch, part(index))
+        minor = floors[row] > least + _MINOR * epsilon
+        fitting = _rougher(estimator) if minor else estimator
+        monitor = monitor_lines(lines.select([row]), window)
+        estimates[row] = fitting.from_minima(minima, index, monitor, part(index))
 
     def result(row: int) -> Probability:
         if started[row] or np.isinf(floors[row]):
             return CERTAIN if started[row] else UNREACHABLE
         if row in estimates:
             return estimates[row].result
-        reason = f"its rate is at least {floors[row]:.4g}, too high to matter to the network"
+        evidence = " (local)" if solved.local[row] else ""
+        reason = (
+            f"its rate is at least {floors[row]:.4g}{evidence}, too high to matter to the network"
+        )
         rate = solved.rate[row] if solved.status[row] == Status.CONVERGED else np.nan
         return without_number(Outcome.NEGLIGIBLE, reason, float(rate))
 
@@ -89,26 +97,28 @@ def _rougher(estimator: Estimator) -> Estimator:
     return replace(estimator, budget=budget)
 
 
-def _rates(estimator: Estimator, sde: SDE, lines: Lines, most_exposed: int) -> Solved:
-    """On a large grid, the cutoff is raised until it leaves out no line that is needed."""
-    epsilon, horizon = estimator.epsilon, estimator.window.horizon
-    cutoff = np.inf if lines.sensitivity.size <= _SMALL else 4 * _REACH * epsilon
+def _rates(estimator: Estimator, sde: SDE, lines: Lines, most_exposed: int) -> Outcomes:
+    """The cutoff is raised until it leaves out no line that is needed."""
+    epsilon, window = estimator.epsilon, estimator.window
+    easy = window.structure.linear and lines.sensitivity.size <= _SMALL
+    cutoff = np.inf if easy else 2 * _REACH * epsilon
     while True:
-        solved = solve("temperature", sde, lines, horizon, cutoff=cutoff)
+        solved = solve("temperature", sde, lines, window.horizon, cutoff=cutoff)
         beyond = (solved.status == Status.ABOVE) & (solved.rate >= cutoff)
         enough = (np.isfinite(solved.rate) & ~beyond).sum() >= most_exposed
-        if not beyond.any() or (enough and _least(solved) + _REACH * epsilon <= cutoff):
+        needed = _least(solved) + _REACH * epsilon
+        if not beyond.any() or (needed <= cutoff and (enough or cutoff > _FAR * needed)):
             return solved
-        cutoff *= 4
+        cutoff = cutoff * 4 if cutoff < _HIGHEST_CUTOFF * epsilon else np.inf
 
 
-def _floors(solved: Solved) -> Floats:
+def _floors(solved: Outcomes) -> Floats:
     """What each line's rate is known to be at least."""
     error = np.where(solved.status == Status.INACCURATE, solved.error, 0)
-    return np.fmax(solved.rate - error, solved.problem.floors.min(1))
+    return np.fmax(solved.rate - error, 0)
 
 
-def _least(solved: Solved) -> float:
+def _least(solved: Outcomes) -> float:
     found = np.isin(solved.status, [Status.CONVERGED, Status.CERTAIN, Status.INACCURATE])
     return float(solved.rate[found].min(initial=np.inf))
 
@@ -147,10 +157,10 @@ def _any(
     if total < largest + estimator.budget.relative_error / 10:
         result = estimates[max(known, key=known.__getitem__)].result
     else:
-        tilted = all(estimates[row].ways for row in rows)
-        ways = [way for row in rows for way in estimates[row].ways] if tilted else []
-        watch = watch_lines(lines.select(list(estimates)), estimator.window)
-        result = estimator.sample(watch, ways, report)[-1]
+        tilted = all(estimates[row].branches for row in rows)
+        branches = [branch for row in rows for branch in estimates[row].branches] if tilted else []
+        monitor = monitor_lines(lines.select(list(estimates)), estimator.window)
+        result = estimator.sample(monitor, branches, report).results[-1]
         if result.effective_samples > 0:
             # Sampling error must not take a union outside what its parts allow.
             (low, high), value = (

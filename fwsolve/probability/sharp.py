@@ -1,6 +1,6 @@
-"""The probability of each way to leading order in ε, with its prefactor and no sampling.
+"""The probability of each branch to leading order in ε, with its prefactor and no sampling.
 
-At one time it is ε times the density of z = λ·excess at 0. Within a window it is 1 − exp(−N), where
+At one time it is ε times the density of z = λ·margin at 0. Within a window it is 1 − exp(−N), where
 N is the integral over time of that density times the speed at which paths cross.
 """
 
@@ -10,23 +10,34 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, ndtr
 
+from fwsolve.action.bounds.walls import noise_walls
 from fwsolve.arrays import Floats
-from fwsolve.overload.limit import LimitGoal
+from fwsolve.probability.branches import (
+    MARGIN,
+    Branch,
+    Moment,
+    noise_between,
+    overlap,
+    rates_between,
+)
 from fwsolve.probability.fluctuations import fluctuations, softness
 from fwsolve.probability.results import Outcome, Probability, without_number
 from fwsolve.probability.union import log_union
-from fwsolve.probability.ways import MARGIN, Moment, Way, noise_between, overlap, rates_between
 
 RARE = 3  # the least I/ε. The next order is about ε/2I.
-_MINOR = np.log(0.01)  # a way with less than this share may break the assumptions
+_MINOR = np.log(0.01)  # a branch with less than this share may break the assumptions
+_ESCAPE = (
+    "the likeliest path escapes from a well, which it may do at any time at nearly the same cost; "
+    "use importance sampling, or fw.mean_escape_time"
+)
 _TERMS = 1000
 _MOST_TIMES = 1000  # in the integral equation, whose cost is their square
 
 
 class Share(NamedTuple):
-    """One way's own probability."""
+    """One branch's own probability."""
 
-    way: Way
+    branch: Branch
     logarithm: float
     obstacle: str  # why the formula does not hold for it
 
@@ -41,22 +52,24 @@ class _Crossing(NamedTuple):
     diffusivity: float  # ½|u|² as z feels it; 0 if z is smooth, as a temperature is
 
 
-def share_of(way: Way, epsilon: float, any_time: bool) -> Share:
-    best = way.best
+def share_of(branch: Branch, epsilon: float, any_time: bool) -> Share:
+    best = branch.best
+    if best.escapes:
+        return Share(branch, -best.rate / epsilon, _ESCAPE)
     about = fluctuations(best)
     obstacle = _obstacle(best, about.covariance, epsilon)
     logarithm = np.log(epsilon / (2 * np.pi)) / 2 - about.log_spread / 2 - best.rate / epsilon
     if any_time:
-        count = _log_crossings(way, epsilon)
+        count = _log_crossings(branch, epsilon)
         logarithm = count if count < -30 else np.log(-np.expm1(-np.exp(min(count, 30))))
     if not np.isfinite(logarithm):
         reason = "the likeliest path is not an isolated minimum of the action"
-        return Share(way, -best.rate / epsilon, obstacle or reason)
-    return Share(way, float(logarithm), obstacle)
+        return Share(branch, -best.rate / epsilon, obstacle or reason)
+    return Share(branch, float(logarithm), obstacle)
 
 
 def combined(shares: Sequence[Share], rate: float) -> Probability:
-    """The probability of any of the ways, each overlap counted once."""
+    """The probability of any of the branches, each overlap counted once."""
     largest = max(share.logarithm for share in shares)
     shares = [share for share in shares if share.logarithm > largest - MARGIN]
     shares.sort(key=lambda share: -share.logarithm)
@@ -65,13 +78,13 @@ def combined(shares: Sequence[Share], rate: float) -> Probability:
             return without_number(Outcome.NOT_APPLICABLE, share.obstacle, rate)
     overlaps = np.eye(len(shares))
     for i, j in zip(*np.triu_indices(len(shares), 1), strict=True):
-        overlaps[i, j] = overlaps[j, i] = _correlation(shares[i].way, shares[j].way)
+        overlaps[i, j] = overlaps[j, i] = _correlation(shares[i].branch, shares[j].branch)
     logarithms = np.array([share.logarithm for share in shares])
     return Probability(log_union(logarithms, overlaps), Outcome.CONVERGED, rate=rate)
 
 
-def _correlation(likelier: Way, other: Way) -> float:
-    """Of two ways' noises: at their best times or, if that is higher, at the same time."""
+def _correlation(likelier: Branch, other: Branch) -> float:
+    """Of two branches' noises: at their best times or, if that is higher, at the same time."""
     best = other.best
     assert best.found is not None
     apart = overlap(likelier.best, best)
@@ -88,23 +101,23 @@ def _correlation(likelier: Way, other: Way) -> float:
 
 
 def _obstacle(moment: Moment, covariance: Floats, epsilon: float) -> str:
-    window, found = moment.window, moment.found
+    window, found = moment.constraint.window, moment.found
     assert found is not None
     soft = softness(moment)
     if np.isnan(covariance).any() or (soft > 3 and soft * epsilon > 0.4 * moment.rate):
         return "the likeliest path is not isolated: a whole family of paths costs nearly as little"
     ts, xs = found.mesh.ts, window.x0 + found.path
-    here, ahead = (window.dynamics.coefficients(ts[1:-1], x).branch for x in (xs[1:-1], xs[2:]))
+    here, ahead = (window.dynamics.samples(ts[1:-1], x).branch for x in (xs[1:-1], xs[2:]))
     if found.rounding or (here != ahead).any():
         return "the likeliest path crosses a kink in the drift or the diffusion"
-    low, high = window.walls
+    low, high = noise_walls(window)
     room = np.minimum(found.path[-1] - low, high - found.path[-1])
     end = window.dynamics.coefficients(moment.last_instant, xs[-1:])
     # Close to a bound, the next order is the noise there over the pull of the drift.
     pressed = (room < 0.1 * np.abs(found.path[-1])) & (
         epsilon * end.variance[0] > 0.08 * np.abs(end.drift[0]) * room
     )
-    if (pressed | (room**2 < 4 * epsilon * covariance.diagonal()))[~window.silent].any():
+    if (pressed | (room**2 < 4 * epsilon * covariance.diagonal()))[~window.frozen].any():
         return "the likeliest path ends so near a bound that the fluctuations are not Gaussian"
     return ""
 
@@ -112,8 +125,8 @@ def _obstacle(moment: Moment, covariance: Floats, epsilon: float) -> str:
 def _crossing(moment: Moment, epsilon: float) -> _Crossing:
     about = fluctuations(moment)
     scatter = abs(epsilon * float(about.speed_slope @ about.covariance @ about.speed_slope)) ** 0.5
-    tau = moment.goal.tau if isinstance(moment.goal, LimitGoal) else 0.0
-    staying = _staying_share(scatter * tau / epsilon) if tau else 1.0
+    decay = moment.constraint.decay
+    staying = _staying_share(scatter / decay / epsilon) if decay else 1.0
     # dz/dt = p·b + |u|², and −dI/dt = p·b + ½|u|².
     speed = about.diffusivity - moment.slope
     return _Crossing(about.log_spread, speed, scatter, staying, about.diffusivity)
@@ -135,9 +148,9 @@ def _staying_share(reach: float) -> float:
     return float(np.sqrt(2 * np.pi) * reach * np.exp(2 * (terms - integral)))
 
 
-def _log_crossings(way: Way, epsilon: float) -> float:
+def _log_crossings(branch: Branch, epsilon: float) -> float:
     """The expected number of separate upward crossings, by Rice's formula."""
-    spans = way.spans(way.best.rate + MARGIN * epsilon)
+    spans = branch.spans(branch.best.rate + MARGIN * epsilon)
     moments = {moment for span in spans for moment in span}
     known = {moment: _crossing(moment, epsilon) for moment in moments}
     parts, scattered, grid = [-np.inf], [], []

@@ -8,75 +8,82 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwsolve.arrays import Floats, finite
+from fwsolve.arrays import Floats
 from fwsolve.errors import InputError
-from fwsolve.sde.program import Traced, concrete, gathered, trace
+from fwsolve.sde.layout import Layout, PyTree
+from fwsolve.sde.trace.program import Traced
+from fwsolve.sde.trace.tracing import concrete, trace
 
-Coefficient = Callable[[Any, Any, Any], Any]
+Coefficient = Callable[[Any, PyTree, PyTree], PyTree]
 
 
 @dataclass(frozen=True, eq=False)
 class SDE:
     """The Itô equation dX = b(t, X) dt + √ε σ(t, X) dW, X(0) = x0.
 
-    `drift` and `diffusion` are functions `f(t, x, args)` written with `jax.numpy`. For x of shape
-    (m,), the drift has shape (m,), and the diffusion (m,) for a diagonal or (m, k) for k noises.
-    They are read once, here: a global that changes later does not change this SDE.
+    The functions are read once, here: a global that changes later does not change this SDE.
+
+    Args:
+        drift: b, as `drift(t, x, args)` in `jax.numpy`. It returns the shape of x.
+        diffusion: σ, as `diffusion(t, x, args)`. It returns one number or the shape of x for
+            independent noises, that shape and a last axis of length k for k shared noises, or a
+            lineax operator. It may be singular.
+        x0: The start: a vector (m,), a matrix, or a pytree of arrays.
+        args: Anything, which is passed to both functions.
+
+    Examples:
+        >>> well = fw.SDE(lambda t, x, args: x - x**3, lambda t, x, args: 1.0, x0=[-1.0])
+        >>> well.x0
+        array([-1.])
     """
 
     drift: Coefficient
     diffusion: Coefficient
-    x0: Floats
-    args: Any = None
-    _traced: Traced = field(init=False, repr=False)
-    _given_x0: Any = field(init=False, repr=False)  # as jax.grad sees it
+    x0: PyTree
+    args: PyTree = None
+    _layout: Layout = field(init=False, repr=False)
+    _start: Floats = field(init=False, repr=False)  # x0 as a vector (m,)
+    _given_start: Floats | jax.Array = field(init=False, repr=False)  # as jax.grad sees it
+    _traced: Traced = field(init=False, repr=False)  # from (t, x) to b (m,) and σ (m,) or (m, k)
 
     def __post_init__(self) -> None:
-        given = gathered(self.x0)
-        x0 = np.atleast_1d(finite("x0", concrete(given)))
-        if x0.ndim != 1 or not x0.size:
-            raise InputError(
-                f"x0 must be a vector with an entry or more, but has shape {x0.shape}."
-            )
-        x0.flags.writeable = False
-        object.__setattr__(self, "x0", x0)
-        object.__setattr__(self, "_given_x0", given)
-        object.__setattr__(self, "_traced", trace(self._coefficients, (), x0.shape))
+        layout = Layout.of(self.x0)
+        if not layout.size:
+            raise InputError("x0 must have an entry or more.")
+        given = layout.flattened("x0", self.x0)
+        start = np.array(concrete(given), float)
+        start.flags.writeable = False
+        vars(self).update(
+            x0=layout.restored(start), _layout=layout, _start=start, _given_start=given
+        )
+        vars(self).update(_traced=trace(self._coefficients, (), start.shape))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["SDE"], tuple[Any, ...]]:
         return SDE, (self.drift, self.diffusion, self.x0, self.args)
 
     def _coefficients(self, t: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        args = jax.tree.map(_widened, self.args)
-        (size,) = x.shape
-        drift = call_user("drift(t, x, args)", self.drift, t, x, args)
-        diffusion = call_user("diffusion(t, x, args)", self.diffusion, t, x, args)
-        if size == 1:
-            drift, diffusion = jnp.atleast_1d(drift, diffusion)
-        if drift.shape != (size,):
-            raise InputError(
-                f"drift returned shape {drift.shape}, but x0 has shape ({size},). "
-                "Return one entry for each coordinate."
-            )
-        if diffusion.shape[:1] != (size,) or diffusion.ndim > 2 or not diffusion.size:
-            raise InputError(
-                f"diffusion returned shape {diffusion.shape}. Return shape ({size},) for "
-                f"independent noises, such as sigma * jnp.ones_like(x), or ({size}, k) for k "
-                "shared ones."
-            )
-        return drift, diffusion
+        state, args = self._layout.restored(x), jax.tree.map(_widened, self.args)
+        drift = self._layout.drift(call_user("drift(t, x, args)", self.drift, t, state, args))
+        diffusion = call_user("diffusion(t, x, args)", self.diffusion, t, state, args)
+        return drift, self._layout.diffusion(diffusion)
 
 
-def _widened(leaf: Any) -> Any:
+def checked_sde(sde: object) -> SDE:
+    if not isinstance(sde, SDE):
+        raise InputError(f"Expected an SDE, as from fw.SDE(drift, diffusion, x0), not {sde!r:.60}.")
+    return sde
+
+
+def _widened(leaf: object) -> object:
     if isinstance(leaf, np.ndarray | jax.Array) and jnp.issubdtype(leaf.dtype, jnp.floating):
         return jnp.asarray(leaf, jnp.float64)
     return leaf
 
 
-def call_user(signature: str, function: Callable[..., Any], *arguments: Any) -> jax.Array:
+def call_user(signature: str, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """Call a user's function on traced arguments, and explain the usual ways it goes wrong."""
     try:
-        result = jnp.asarray(function(*arguments))
+        return function(*arguments)
     except jax.errors.TracerBoolConversionError:
         advice = (
             "branches on its input with if, min or max. Use jnp.where, jnp.minimum or jnp.clip."
@@ -90,8 +97,4 @@ def call_user(signature: str, function: Callable[..., Any], *arguments: Any) -> 
         advice = f"raised {type(error).__name__}: {str(error).strip()[:300]}"
         if "sequence" in str(error):
             advice += " If it fills a NumPy array, build it with jax.numpy (jnp.array) instead."
-    else:
-        if not jnp.iscomplexobj(result):
-            return result.astype(jnp.float64)
-        advice = "returned complex numbers. Write real and imaginary parts as two coordinates."
     raise InputError(f"{signature} {advice}")

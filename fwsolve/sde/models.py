@@ -16,7 +16,7 @@ from fwsolve.arrays import Floats, one_each, positive, require
 from fwsolve.errors import InputError
 from fwsolve.sde import calibration
 from fwsolve.sde.equation import SDE, Coefficient
-from fwsolve.sde.program import concrete, gathered, is_followed
+from fwsolve.sde.trace.tracing import concrete, gathered, is_followed
 
 
 def ou(

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fwsolve.action.minimize import TOLERANCE
+from fwsolve.action.bounds.walls import walls_of
+from fwsolve.action.search.outcomes import LOCAL, TOLERANCE
 from fwsolve.action.window import window_of
 from fwsolve.arrays import Bools, Floats, Ints
 from fwsolve.errors import ConvergenceWarning
@@ -96,6 +97,8 @@ class Exposure:
             remarks.append("∞: the injections cannot overload the line.")
         if (statuses == Status.ABOVE).any():
             remarks.append("above R: the rate was shown to be at least R, and not solved for.")
+        if any(self.rates[name].local.any() for name in NAMES):
+            remarks.append(f"(local): {LOCAL}.")
         reasons = {taylor.reason(i) for i in np.flatnonzero(taylor.status == Status.NOT_APPLICABLE)}
         remarks += [f"n/a: the expansions in τ do not apply where {r}." for r in sorted(reasons)]
         troubled = self.order[self.unsettled[self.order]]
@@ -139,11 +142,8 @@ def default_cutoff(study: Study) -> float:
     rows = len(study.branches) + study._pair_count
     if rows * len(study.state_names) > _SMALL or not study._has_few_pairs:
         return _MARGIN * study.target_rate
-    return (
-        _MARGIN_BY_WALLS * study.target_rate
-        if window_of(study.sde, study.horizon).walled
-        else np.inf
-    )
+    is_bounded = np.isfinite(walls_of(window_of(study.sde, study.horizon)).distance).any()
+    return _MARGIN_BY_WALLS * study.target_rate if is_bounded else np.inf
 
 
 def _abridged(study: Study) -> Pairs:

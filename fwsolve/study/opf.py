@@ -270,6 +270,8 @@ def _checked(
     return replace(
         found,
         least_rate=float(exact.rate[least]) if exact.converged[least] else math.nan,
-        _least_text=rate_text(exact.rate[least], exact.error[least], exact.status[least], 5),
+        _least_text=rate_text(
+            exact.rate[least], exact.error[least], exact.status[least], 5, local=exact.local[least]
+        ),
         _least_line=labels[least] if is_ranked else "",
     )

@@ -19,7 +19,7 @@ from fwsolve.capacity.intervals import find_ends, taylor_obstacle
 from fwsolve.capacity.outage_limits import NO_OUTAGE_LIMITS, OutageLimits
 from fwsolve.capacity.plane import listed
 from fwsolve.errors import InputError, SolveError
-from fwsolve.overload.limit import SIGNS
+from fwsolve.overload.events import SIGNS
 from fwsolve.sde.models import ou_parameters
 from fwsolve.study.limits import TAYLOR_AFTER_OUTAGE, free_lines, start_shift
 from fwsolve.study.security import Security

@@ -16,7 +16,7 @@ from fwsolve.capacity.ends import End, Ends
 from fwsolve.capacity.free_lines import FreeLines
 from fwsolve.capacity.intervals import find_ends
 from fwsolve.capacity.outage_limits import NO_OUTAGE_LIMITS, OutageLimits
-from fwsolve.overload.limit import SIGNS
+from fwsolve.overload.events import SIGNS
 from fwsolve.study.limits import free_lines
 from fwsolve.study.model.pairs import INTACT, Pairs
 from fwsolve.study.study import Study

@@ -163,7 +163,8 @@ def _rate(line: Record, kind: str) -> float:
 
 def _rate_text(line: Record, kind: str) -> str:
     error, status = line[f"{kind}_error"], line[f"{kind}_status"]
-    return rate_text(_rate(line, kind), error, status, _SHOWN_DIGITS)
+    local = bool(line.get(f"{kind}_local"))
+    return rate_text(_rate(line, kind), error, status, _SHOWN_DIGITS, local=local)
 
 
 def _cells(outcome: Outcome) -> list[str]:

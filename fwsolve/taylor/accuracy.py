@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fwsolve.action.minimize import TOLERANCE, checked_tolerance
+from fwsolve.action.minimize import checked_tolerance
+from fwsolve.action.search.outcomes import TOLERANCE
 from fwsolve.arrays import Floats, finite, positive, require
 from fwsolve.errors import ConvergenceWarning, InputError
 from fwsolve.overload.lines import Lines

@@ -87,14 +87,9 @@ class Curves:
 
 
 def with_tau(lines: Lines, rows: Ints, tau: Floats) -> Lines:
-    """These rows of `lines` with other τ.
-
-    A lone line would be compiled for anew, so it is followed by an idle one that needs no solve.
-    """
-    idle = (0, max(2 - len(rows), 0))
-    theta0 = None if lines.theta0 is None else np.pad(lines.theta0[rows], idle)
-    sensitivity = np.pad(lines.sensitivity[rows], (idle, (0, 0)))
-    return Lines(sensitivity, np.pad(lines.flow[rows], idle), np.pad(tau, idle), theta0)
+    """These rows of `lines` with other τ."""
+    theta0 = None if lines.theta0 is None else lines.theta0[rows]
+    return Lines(lines.sensitivity[rows], lines.flow[rows], tau, theta0)
 
 
 def trace_curves(model: Model, lines: Lines, row: int, taus: Floats, within: float) -> Curves:
@@ -128,7 +123,7 @@ def _solved(model: Model, lines: Lines, row: int, taus: Floats) -> Curves:
             )
         results = [found[name] for name in NAMES]
         arrays = (
-            np.column_stack([getattr(result, part) for result in results])[: len(band)]
+            np.column_stack([getattr(result, part) for result in results])
             for part in ("rate", "error", "status")
         )
         reasons = [[result.reason(i) for result in results] for i in range(len(band))]

@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fwsolve.action.window import window_of
 from fwsolve.arrays import Bools, Floats, Ints
+from fwsolve.overload.events import AT_LIMIT
 from fwsolve.overload.lines import Lines
 from fwsolve.overload.rates import solve
-from fwsolve.overload.solve import AT_LIMIT
 from fwsolve.status import SETTLED, Status
 from fwsolve.taylor.curves import Model, with_tau
 
 _PILOTS = 2  # likely lines, whose least rate is the cutoff for all others
-_NO_SOLVE = 1e-300  # a cutoff that any floor above 0 passes
+_LEAST_CUTOFF = 1e-9  # for when a pilot overloads without noise
 
 
 class Leader(NamedTuple):
@@ -40,13 +41,12 @@ class Contest:
         return np.flatnonzero(~self.at_limit | self.at_limit.all())
 
     @cached_property
-    def _floors(self) -> Floats:
-        """Under the temperature rate at any τ: a line that starts cool must overload in current."""
-        rate, _, status = self._solve("current", self._rows, self.lines.tau, _NO_SOLVE)
-        floors = np.where(np.isin(status, [*SETTLED, Status.ABOVE]), rate, 0)
-        if self.lines.theta0 is not None:
-            floors[np.sqrt(self.lines.theta0[self._rows]) >= 1 - AT_LIMIT] = 0
-        return floors
+    def _likeliest_first(self) -> Ints:
+        """By the current rate that a Gaussian flow would have."""
+        lines, window = self.lines, window_of(self.model.sde, self.model.horizon)
+        deviation = np.sqrt(window.variance_along(lines.sensitivity)) + 1e-300
+        keys = -np.abs(lines.flow), (1 - np.abs(lines.flow)) / deviation
+        return self._rows[np.lexsort([key[self._rows] for key in keys])]
 
     def leader(self, taus: Floats, incumbent: int | None = None) -> Leader:
         """With these τ, one for each line. A tie goes to `incumbent`, or else to the first line."""
@@ -66,18 +66,20 @@ class Contest:
         return Leader(tied[0] if np.isinf(least) else min(tied), float(least), doubtful)
 
     def _contenders(self, taus: Floats, margin: float) -> tuple[np.ndarray, ...]:
-        """Rows, rates, errors and statuses of all lines that a floor does not rule out."""
-        order = np.lexsort((-np.abs(self.lines.flow[self._rows]), self._floors))
-        pilots, rest = self._rows[order[:_PILOTS]], order[_PILOTS:]
-        first = rate, _, status = self._solve("temperature", pilots, taus, None)
-        cutoff = max(margin * rate[np.isin(status, SETTLED)].min(initial=np.inf), _NO_SOLVE)
-        others = self._rows[rest[self._floors[rest] <= cutoff]]
-        second = self._solve("temperature", others, taus, cutoff)
+        """Rows, rates, errors and statuses of all lines. Most are only shown to be dearer."""
+        pilots, others = np.split(self._likeliest_first, [_PILOTS])
+        first = rate, _, status = self._solve(pilots, taus, None)
+        if not len(others):
+            return pilots, *first
+        cutoff = max(margin * rate[np.isin(status, SETTLED)].min(initial=np.inf), _LEAST_CUTOFF)
+        second = self._solve(others, taus, cutoff)
         return tuple(map(np.concatenate, zip((pilots, *first), (others, *second), strict=True)))
 
     def _solve(
-        self, kind: str, rows: Ints, taus: Floats, cutoff: float | None
+        self, rows: Ints, taus: Floats, cutoff: float | None
     ) -> tuple[Floats, Floats, np.ndarray]:
         sde, horizon, tolerance = self.model
-        found = solve(kind, sde, with_tau(self.lines, rows, taus[rows]), horizon, tolerance, cutoff)
-        return found.rate[: len(rows)], found.error[: len(rows)], found.status[: len(rows)]
+        found = solve(
+            "temperature", sde, with_tau(self.lines, rows, taus[rows]), horizon, tolerance, cutoff
+        )
+        return found.rate, found.error, found.status

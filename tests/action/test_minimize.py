@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 import fwsolve as fw
-from fwsolve.action import adaptive
-from fwsolve.action.endpoint import EndpointGoal
-from fwsolve.action.goal import Candidate
+from fwsolve.action.events.constraint import Constraint
+from fwsolve.action.solution import Solution
+from fwsolve.action.solvers.refining import adaptive
 from fwsolve.action.window import window_of
 from tests.problems import GENERAL, by_quadrature, cubic, event_of, sde_of
 
@@ -30,10 +30,11 @@ def test_reference_case(name):
 
 def test_a_start_on_a_saddle_leaves_it():
     case = GENERAL["maier-stein"]
-    window = window_of(sde_of(case), 6.0)
-    mesh = window.starting_mesh(6.0, 0.0, both_ends=True)
-    straight = Candidate(mesh, np.outer(mesh.ts / 6, [1, 0]))
-    found = adaptive.solve(window, EndpointGoal(window, np.array([1.0, 0])), straight, 1e-6)
+    sde = sde_of(case)
+    window = window_of(sde, 6.0)
+    constraint = Constraint(window, event_of(case)._conditions(window, sde._layout), 0)
+    mesh = constraint.first_mesh(6.0)
+    found = adaptive.solve(constraint, Solution(mesh, np.outer(mesh.ts / 6, [1, 0])), 1e-6)
     assert found.rate == pytest.approx(case["rate"], rel=1e-6)
 
 
@@ -113,11 +114,18 @@ def test_events_that_need_no_solve():
     ]
 
 
-def test_an_event_that_cannot_be_met_is_not_given_a_rate():
-    with pytest.warns(fw.ConvergenceWarning):
-        path = fw.minimize_action(cubic(), fw.Threshold(lambda x: jnp.tanh(x), 1.2), horizon=1)
-    assert (path.status, path.converged) == ("above", False)
-    assert "above" in repr(path)
+def test_a_level_beyond_the_range_of_f_is_unreachable():
+    path = fw.minimize_action(cubic(), fw.Threshold(lambda x: jnp.tanh(x), 1.2), horizon=1)
+    assert (path.rate, path.status, path.route) == (np.inf, "unreachable", "bound")
+
+
+def test_a_search_that_finds_nothing_proves_nothing():
+    """sin² + cos² never reaches 1.2, but interval arithmetic cannot see that."""
+    event = fw.Threshold(lambda x: jnp.sin(1e9 * x) ** 2 + jnp.cos(1e9 * x) ** 2, 1.2)
+    with pytest.warns(fw.ConvergenceWarning, match="no path"):
+        path = fw.minimize_action(cubic(), event, horizon=1)
+    assert (path.status, path.converged) == ("failed", False)
+    assert np.isnan(path.rate)
 
 
 def test_the_action_of_a_given_path():

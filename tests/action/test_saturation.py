@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fwsolve as fw
-from fwsolve.action.saturation import saturation
+from fwsolve.action.bounds.walls import walls_of
 from fwsolve.action.window import window_of
 
 KNOTS, HEIGHTS = jnp.array([3.0, 8, 13, 25, 26]), jnp.array([0, 0.3, 1, 1, 0])
@@ -30,11 +30,11 @@ def outputs(noise):
 
 
 def test_outputs_stay_within_the_range_of_their_curves():
-    down, up = saturation(outputs(0))
+    down, up = walls_of(outputs(0)).distance
     assert -down[:-1] == pytest.approx([low for _, low, _ in CURVES], abs=1e-9)
     assert up[:-1] == pytest.approx([high for *_, high in CURVES], abs=1e-9)
     assert down[-1] == up[-1] == np.inf
 
 
 def test_an_output_with_noise_of_its_own_goes_further():
-    assert np.isinf(saturation(outputs(0.1))[1]).all()
+    assert np.isinf(walls_of(outputs(0.1)).distance[1]).all()

@@ -6,8 +6,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import fwsolve as fw
-from fwsolve.action.window import window_of
-from fwsolve.overload.screen import shared_floor
+from fwsolve.overload.screen import above_cutoff
 from tests.problems import by_quadrature, cubic, line
 
 pytestmark = pytest.mark.filterwarnings(
@@ -276,12 +275,14 @@ def test_a_bound_on_current_is_no_bound_on_the_heuristic_if_the_drift_helps():
     assert bounded["taylor"].status[0] == "not applicable"
 
 
-@pytest.mark.parametrize("share", [0.5, 0.9, 0.99])
-def test_the_floor_for_farms_that_share_a_move(share):
+@pytest.mark.parametrize("share", [0.3, 0.6, 0.9])
+def test_the_bound_for_farms_that_share_a_move(share):
     """Equal farms share it equally, so the rate is the sum of theirs."""
     count, move = 30, 0.6 * share
-    window = window_of(fw.jacobi(np.full(count, 0.4), 1, gamma=1, volatility=1), 1)
+    sde = fw.jacobi(np.full(count, 0.4), 1, gamma=1, volatility=1)
     exact = count * by_quadrature(
         lambda x: 0.4 - x, lambda x: np.sqrt(x * (1 - x)), 0.4, 0.4 + move, 1
     )
-    assert exact / 4 < shared_floor(window, np.ones(count), count * move) < exact
+    lines = fw.Lines([np.full(count, 0.1 / (count * move))], [0.9], 0)
+    proved = [above_cutoff(sde, lines, horizon=1, cutoff=exact * f)[0] for f in (0.25, 1.001)]
+    assert proved == [True, False]

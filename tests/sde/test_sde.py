@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 
 import fwsolve as fw
 from fwsolve import compiled
-from fwsolve.action.lagrangian import Form
+from fwsolve.action.structure import structure_of
 from tests.problems import cubic, line
 
 
@@ -97,7 +97,7 @@ TABLE = np.arange(4.0)
 )
 def test_which_coordinates_stand_alone(drift, alone):
     sde = fw.SDE(lambda t, x, a: drift(x), lambda t, x, a: jnp.diag(x) @ np.ones((3, 2)), [1, 2, 3])
-    assert Form(sde._traced.program).self_contained.tolist() == alone
+    assert (structure_of(sde._traced).uses.mask.sum(1) == 1).tolist() == alone
 
 
 def test_numbers_hidden_in_a_function_are_never_stale():

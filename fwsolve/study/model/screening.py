@@ -16,14 +16,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fwsolve.action.window import window_of
 from fwsolve.arrays import Bools, Floats
 from fwsolve.errors import ConvergenceWarning
 from fwsolve.overload.heating import needed_flow
-from fwsolve.overload.limit import SIGNS
 from fwsolve.overload.lines import Lines
 from fwsolve.overload.rates import temperature_rate
-from fwsolve.overload.screen import floors
+from fwsolve.overload.screen import above_cutoff
 from fwsolve.sde.equation import SDE
 from fwsolve.status import Status
 
@@ -45,9 +43,7 @@ class Screen:
 
     def clears(self, lines: Lines) -> Bools:
         """Whether each line's temperature rate is proved to be at least the cutoff."""
-        gaps = self.safe_flow(lines.tau, lines._start)[:, None] - SIGNS * lines.flow[:, None]
-        window = window_of(self.sde, self.horizon)
-        return floors(window, lines.sensitivity, gaps).min(axis=1) >= self.cutoff
+        return above_cutoff(self.sde, lines, horizon=self.horizon, cutoff=self.cutoff)
 
     def solves_above(self, lines: Lines) -> Bools:
         """Like `clears`, but by the solver. A solve that falls short clears nothing."""

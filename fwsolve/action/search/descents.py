@@ -1,0 +1,361 @@
+"""The batched solver's part of a search: from rows of conditions to minima, and to what is left."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fwsolve.action.search import screening, starts
+from fwsolve.action.search.outcomes import Outcomes
+from fwsolve.action.search.probes import probes_at
+from fwsolve.action.solution import Solution
+from fwsolve.action.solvers.batched import basis, shots
+from fwsolve.action.solvers.batched.accuracy import Confirmed, confirmed
+from fwsolve.action.solvers.batched.descent import ON_SURFACE, Effort
+from fwsolve.action.solvers.batched.shots import Ends, Shots
+from fwsolve.arrays import Bools, Floats, Ints
+from fwsolve.status import Route, Status
+
+# The gradient is taken far below what the rate needs. A start that was nudged off a saddle cannot
+# get there unless the saddle's negative curvature is below about 0.003.
+_ACCURACY = 2e-5
+_MOST_STEPS = 60
+_ROUGH = 1e-3  # a gradient's square from which finer meshes can take over, as beside a kink
+_FAR = 0.25  # a shortfall at the cap, from which a start that stalled is given up
+_RELAXED = 1.5  # times the best linearised radius: a dearer side first tries only its half-space
+_PROBED = 1.3  # times the best radius, since a probe is far from the best noise of its kind
+_WORTH_PROBING = 0.7  # the shortfall of a row at the cap, below which all its probes count
+_RADII = 4.0 ** np.arange(7)  # that are tried in turn if nothing has met the event
+_STEEP = 6.0  # the margin's slope in log(radius), over its depth; about 1 if it is linear
+_LEAP_EXCESS = 2.5  # the most that a probe's cost is taken to exceed that of its minimum
+_FEW_ROWS = 24
+_SAME = 0.05  # the relative distance between two noises that are one minimum
+
+
+class Pending(NamedTuple):
+    """A start for the refining solver."""
+
+    floor: float  # roughly the least that it could lead to
+    start: Solution
+
+
+class Descents:
+    """Run on some rows. Afterwards, `settle` and `leftovers` hand over the results."""
+
+    def __init__(self, outcomes: Outcomes, rows: Ints) -> None:
+        self.outcomes, self.rows = outcomes, rows
+        self.window, self.conditions = outcomes.window, outcomes.conditions
+        self.request = outcomes.request
+        self.best = np.full(self.conditions.problems, np.inf)  # on a coarse mesh
+        self.witness = self.best.copy()  # the cheapest driven path that met the event
+
+        self.excluded = np.zeros(
+            len(self.conditions.problem)
+        )  # budgets that rows are proved to pass
+
+        followed = np.isin(self.conditions.problem[rows], list(self.request.nearby))
+        parts = [self._first(rows[~followed])] if not followed.all() else []
+        if followed.any():
+            parts.append(self._follow(np.unique(self.conditions.problem[rows[followed]])))
+        first = Ends.joined(parts)
+        self.asked = rows[
+            ~followed & (self.excluded[rows] == 0)
+        ]  # each must end with some evidence
+        further = [] if self._convex or not len(self.asked) else self._further(self.asked, first)
+        self.ends = Ends.joined([first, *further])
+        self.essential = np.arange(len(self.ends)) < len(first)
+        self.problem = self.conditions.problem[self.ends.shots.row]
+        self.chosen = self._contenders()
+        tolerance = 1e-3 if self.request.forever else self.request.tolerance
+        self.minima: Confirmed = confirmed(
+            self.window, self.conditions, self.ends[self.chosen], tolerance, self.request.accuracy
+        )
+        np.add.at(outcomes.iterations, self.problem[self.chosen], self.minima.steps.astype(int))
+        self.floors = self._floors()
+
+    @property
+    def _convex(self) -> bool:
+        """Whether the linearised optima are the only minima."""
+        plain = self.conditions.affine or self.conditions.half_spaces is not None
+        return self.window.structure.linear and plain
+
+    def _run(self, batch: Shots, most_steps: int = _MOST_STEPS) -> Ends:
+        request, problem = self.request, self.conditions.problem[batch.row]
+        effort = Effort(most_steps, _ACCURACY, request.factor, request.slack)
+        caps = self._ceilings(problem) if most_steps else None
+        ends = shots.run(self.window, self.conditions, batch, effort, caps)
+        end, exact = ends.end, ~batch.relaxed
+        np.minimum.at(self.best, problem, np.where(_on_surface(ends) & exact, ends.rate, np.inf))
+        np.minimum.at(
+            self.witness, problem, np.where((end.margin >= 0) & exact, end.radius**2 / 2, np.inf)
+        )
+        np.add.at(self.outcomes.iterations, problem, np.nan_to_num(end.steps).astype(int))
+        return ends
+
+    def _descend(self, batch: Shots) -> Ends:
+        """Run, and run again whatever needs the whole event or a finer mesh."""
+        np.add.at(self.outcomes.starts, self.conditions.problem[batch.row], 1)
+        ends, finished = self._run(batch), []
+        for _ in range(3):
+            end, now = ends.end, ends.shots
+            given_up = (end.beaten > 0) | (end.merged > 0) | self._hopeless(ends)
+            whole = now.relaxed & ~given_up
+            finer = ~(given_up | _at_rest(ends) | whole) & (end.slope != 0)
+            finest = (
+                np.where(now.wide, basis.wide(self.window.size).most_cells, basis.NARROW.most_cells)
+                // 2
+            )
+            finer &= now.cells < finest
+            again = whole | finer
+            if not again.any():
+                break
+            finished.append(ends[~again])
+            # A start that found no path has had its noise weakened to nothing, so it begins anew.
+            lost = np.isnan(end.margin)[:, None, None]
+            noise = np.where(lost, Shots.joined([batch, now]).noise[: len(now)], now.noise)
+            cells = np.where(finer, finest, now.cells)
+            batch = replace(now, noise=noise, cells=cells, relaxed=now.relaxed & False)[again]
+            ends = self._run(batch)
+        return Ends.joined([*finished, ends])
+
+    def _first(self, rows: Ints) -> Ends:
+        """Descend from the linearised optima."""
+        halves, problem = self.conditions.half_spaces, self.conditions.problem[rows]
+        if halves is None or len(rows) <= _FEW_ROWS:
+            return self._from_linearised(rows)
+        # With many lines it pays to do the nearer sides first. Bounds then rule out most far ones.
+        nearest = np.full(len(self.best), np.inf)
+        np.minimum.at(nearest, problem, halves.gap[rows])
+        near = halves.gap[rows] == nearest[problem]
+        ends, far = self._from_linearised(rows[near]), rows[~near]
+        budgets = 2 ** np.ceil(np.log2(self.request.ceiling(self.best[problem[~near]])))
+        for budget in np.unique(budgets).tolist():
+            some = far[budgets == budget]
+            out = screening.excluded(
+                self.window, self.conditions, some, budget, self.request.forever, quickly=True
+            )
+            self.excluded[some[out]] = budget
+        far = far[self.excluded[far] == 0]
+        return Ends.joined([ends, self._from_linearised(far)]) if len(far) else ends
+
+    def _from_linearised(self, rows: Ints) -> Ends:
+        batch = starts.linearised(self.window, self.conditions, rows)
+        if self.conditions.half_spaces is not None:
+            problem, radius = (
+                self.conditions.problem[batch.row],
+                np.sqrt((batch.noise**2).sum((1, 2))),
+            )
+            least = np.sqrt(2 * np.minimum(self.best, self.request.cutoff))
+            np.minimum.at(least, problem, radius)
+            hot = self.conditions.half_spaces.gap[batch.row] <= 0
+            dearer = radius > _RELAXED * least[problem]
+            batch = replace(batch, relaxed=dearer & ~hot & (self.conditions.decay[batch.row] > 0))
+        return self._descend(batch)
+
+    def _follow(self, problems: Ints) -> Ends:
+        sources = [self.request.nearby[problem] for problem in problems.tolist()]
+        batch = shots.like(
+            self.window, self.conditions, sources, np.array([s.time for s in sources])
+        )
+        return self._descend(batch)
+
+    def _further(self, rows: Ints, first: Ends) -> list[Ends]:
+        """Descend from the probes that may lead to another minimum."""
+        window, conditions = self.window, self.conditions
+        shortfall, depth = np.full((2, len(conditions.problem)), np.nan)
+        np.fmin.at(
+            shortfall, first.shots.row, np.where(first.end.slope > 0, first.end.shortfall, np.nan)
+        )
+        np.fmin.at(depth, first.shots.row, first.shots.depth)
+        # Independent farms that respond no more than linearly have a convex cost for a line.
+        simple = window.structure.uncoupled and (
+            conditions.affine or conditions.half_spaces is not None
+        )
+        eager = np.isnan(shortfall[rows]) | ((shortfall[rows] < _WORTH_PROBING) & (not simple))
+        radii = np.sqrt(2 * self._ceilings(conditions.problem[rows]))
+        unknown = np.isinf(radii)
+        if unknown.any():
+            radii[unknown], eager[unknown] = self._radii_that_meet(rows[unknown]), True
+        levels, parts = np.ceil(2 * np.log2(_PROBED * radii)), []
+        for level, keen in sorted(set(zip(levels.tolist(), eager.tolist(), strict=True))):
+            some = (levels == level) & (eager == keen)
+            probes = probes_at(window, conditions, 2 ** ((level - 0.01) / 2))
+            strengths = np.where(unknown[some], probes.radius, radii[some])
+            if part := starts.from_probes(window, conditions, probes, rows[some], strengths, keen):
+                parts.append(part)
+        if not parts:
+            return []
+        batch, leaping = (
+            Shots.joined([one for one, _ in parts]),
+            np.concatenate([one for _, one in parts]),
+        )
+        for row in np.unique(batch.row[np.isnan(depth[batch.row])]).tolist():
+            depth[row] = abs(self.outcomes.constraint(row).excess(window.mesh, window.path)[0])
+        batch = replace(batch, depth=depth[batch.row])
+        if not leaping.any():
+            return [self._descend(batch)]
+        # Past a barrier the margin is too steep in the noise for a descent. Those paths are kept
+        # as they are, as starts for the refining solver.
+        leaps = self._run(batch[leaping], most_steps=0)
+        end = leaps.end
+        steep = np.abs(end.slope) * end.radius > _STEEP * leaps.shots.depth
+        steep |= (end.margin > 0) & ~(np.abs(end.shortfall) < _FAR)
+        cheap = end.radius**2 / 2 < _LEAP_EXCESS * self._ceilings(
+            conditions.problem[leaps.shots.row]
+        )
+        self.outcomes.starts += np.bincount(
+            conditions.problem[leaps.shots.row[steep & cheap]], minlength=len(self.best)
+        )
+        rest = Shots.joined([batch[~leaping], leaps.shots[~steep & cheap]])
+        return [leaps[steep & cheap], *([self._descend(rest)] if len(rest) else [])]
+
+    def _ceilings(self, problems: Ints) -> Floats:
+        return self.request.ceiling(np.minimum(self.best, self.witness)[problems])
+
+    def _radii_that_meet(self, rows: Ints) -> Floats:
+        """For each row, the first radius at which a probe of its problem meets the event."""
+        radii, problem = np.full(len(rows), np.inf), self.conditions.problem[rows]
+        nearest, at = np.zeros(len(rows)), np.ones(len(rows))
+        for radius in _RADII:
+            probes = probes_at(self.window, self.conditions, radius)
+            shares = starts.progress_of(self.window, self.conditions, probes, rows)[0].max(
+                1, initial=0
+            )
+            at = np.where(shares > 1.1 * nearest, radius, at)
+            nearest = np.maximum(nearest, shares)
+            radii = np.where(
+                np.isin(problem, problem[shares >= 1]), np.minimum(radii, radius), radii
+            )
+            if np.isfinite(radii).all():
+                break
+        return np.where(np.isinf(radii), at, radii) / _PROBED
+
+    def _hopeless(self, ends: Ends) -> Bools:
+        """It stalled at its cap, well short of the event."""
+        end = ends.end
+        ceiling = self._ceilings(self.conditions.problem[ends.shots.row])
+        return (
+            (end.radius**2 / 2 >= 0.95 * ceiling)
+            & (end.shortfall > _FAR)
+            & (end.slope != 0)
+            & (end.margin < 0)
+        )
+
+    def _contenders(self) -> Ints:
+        """The distinct minima that are within their ceilings."""
+        ends, rates = self.ends, self.ends.rate
+        within = rates <= self.request.ceiling(self.best[self.problem])
+        usable = _at_rest(ends) & within & ~ends.shots.relaxed & ~(ends.end.merged > 0)
+        order = np.flatnonzero(usable)
+        order = order[np.lexsort((rates[order], self.problem[order]))]
+        kept: dict[int, list[int]] = {}
+        for index, problem in zip(order.tolist(), self.problem[order].tolist(), strict=True):
+            rivals = kept.setdefault(problem, [])
+            if not any(self._repeats(index, other, rates) for other in rivals):
+                rivals.append(index)
+        return np.array([index for rivals in kept.values() for index in rivals], int)
+
+    def _repeats(self, index: int, other: int, rates: Floats) -> bool:
+        batch = self.ends.shots
+        if not self.request.keeps_rivals and rates[index] <= rates[other] * (1 + 1e-8):
+            return True  # a mirror image
+        distance = np.sqrt(
+            np.sum((batch.noise[index] - batch.noise[other]) ** 2) / (2 * rates[other])
+        )
+        delay = abs(batch.time[index] / batch.time[other] - 1)
+        return bool(max(distance, delay) < _SAME and batch.warp[index] == batch.warp[other])
+
+    def _floors(self) -> Floats:
+        """Roughly the least that each end could still lead to; ∞ if it has been dealt with."""
+        ends, end = self.ends, self.ends.end
+        cost = end.radius**2 / 2
+        promising = (end.margin >= 0) | (end.shortfall < _FAR)
+        floors = np.where(self.essential | promising, 0, np.inf)
+        short = (end.beaten > 0) | self._hopeless(ends)
+        floors = np.where(short, cost * np.exp(np.clip(end.shortfall, 0, 1)), floors)
+        resting = _at_rest(ends) & ~ends.shots.relaxed
+        repeated = resting & (ends.rate <= self.request.ceiling(self.best[self.problem]))
+        floors = np.where(resting, ends.rate / 1.02, floors)
+        return np.where(repeated | (end.merged > 0), np.inf, floors)
+
+    def settle(self) -> Ints:
+        """Record the problems that need nothing more, and return the others."""
+        outcomes, minima, request = self.outcomes, self.minima, self.request
+        owner, count = self.problem[self.chosen], len(self.best)
+        least, doubt = np.full((2, count), np.inf)
+        np.minimum.at(least, owner, np.where(minima.good, minima.rate, np.inf))
+        np.minimum.at(doubt, owner, np.where(minima.good, np.inf, minima.rate - 3 * minima.error))
+        np.minimum.at(doubt, self.problem, self.floors)
+        np.minimum.at(
+            doubt, self.conditions.problem, np.where(self.excluded > 0, self.excluded, np.inf)
+        )
+        doubt[self.conditions.problem[self._rows_without_evidence()]] = 0
+        wanted = request.ceiling(least) / type(request).factor if request.keeps_rivals else least
+        done = np.minimum(
+            doubt, 1.02 * self.witness + request.slack + (wanted - least)
+        ) >= np.minimum(wanted, request.cutoff)
+        done &= (request.guess is None) & (np.minimum(least, request.cutoff) < np.inf)
+        above = np.flatnonzero(done & (least >= request.cutoff))
+        problems = np.unique(self.conditions.problem[self.rows])
+        above = above[np.isin(above, problems)]
+        if request.forever:
+            return problems
+        outcomes.mark(above, Status.ABOVE, Route.BATCHED, request.cutoff, np.inf)
+        order = np.flatnonzero(minima.good & (done & (least < request.cutoff))[owner])
+        order = order[np.lexsort((minima.rate[order], owner[order]))]
+        solved, first = np.unique(owner[order], return_index=True)
+        winners = order[first]
+        outcomes.mark(
+            solved, Status.CONVERGED, Route.BATCHED, minima.rate[winners], minima.error[winners]
+        )
+        outcomes.time[solved] = minima.ends.shots.time[winners]
+        for problem, members in zip(solved.tolist(), np.split(order, first[1:]), strict=False):
+            outcomes.defer(problem, partial(_solutions, minima, members))
+        return problems[~done[problems]]
+
+    def _rows_without_evidence(self) -> Ints:
+        return self.asked[~np.isin(self.asked, self.ends.shots.row[self.ends.end.slope != 0])]
+
+    def leftovers(self, problem: int) -> tuple[list[Solution], list[Pending]]:
+        """Of one problem: its converged minima, and the starts that may still matter."""
+        found, pending = [], []
+        for index in np.flatnonzero(self.problem[self.chosen] == problem).tolist():
+            one = self.minima.solution(index)
+            if self.request.forever:
+                pending.append(Pending(0.0, one))
+            elif one.status is Status.CONVERGED:
+                found.append(one)
+            else:
+                pending.append(Pending(np.fmax(one.rate - 3 * one.error, 0), one))
+        usable = (
+            (self.problem == problem) & np.isfinite(self.floors) & np.isfinite(self.ends.end.margin)
+        )
+        for index in np.flatnonzero(usable & (self.ends.end.slope != 0)).tolist():
+            start = replace(self.ends.solution(index), iterations=0)
+            if np.isfinite(start.path).all():
+                pending.append(Pending(self.floors[index] * (not self.request.forever), start))
+        return found, pending
+
+    def answered_rows(self, problem: int) -> Ints:
+        """The rows of a problem from which a descent came to rest, or joined another."""
+        ends = self.ends
+        rested = np.isinf(self.floors) & (_at_rest(ends) | (ends.end.merged > 0))
+        return np.unique(ends.shots.row[rested & (self.problem == problem)])
+
+
+def _solutions(minima: Confirmed, members: Ints) -> list[Solution]:
+    return [minima.solution(index) for index in members.tolist()]
+
+
+def _on_surface(ends: Ends) -> Bools:
+    return (
+        (np.abs(ends.end.shortfall) < ON_SURFACE)
+        & (ends.end.slope > 0)
+        & np.isfinite(ends.end.margin)
+    )
+
+
+def _at_rest(ends: Ends) -> Bools:
+    end = ends.end
+    return _on_surface(ends) & (end.steepness < _ROUGH) & ~(end.beaten > 0)

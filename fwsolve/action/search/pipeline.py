@@ -1,0 +1,184 @@
+"""The search for the least action of each problem, from the cheapest means to the dearest."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fwsolve.action.events.conditions import Conditions
+from fwsolve.action.search import screening, starts
+from fwsolve.action.search.choice import choose
+from fwsolve.action.search.descents import Descents, Pending
+from fwsolve.action.search.outcomes import Outcomes, Request
+from fwsolve.action.search.refinement import Refinement, alike
+from fwsolve.action.solution import WITH_PATH, Solution, without_path
+from fwsolve.action.solvers.batched import bridge, shots
+from fwsolve.action.window import Window
+from fwsolve.arrays import Ints
+from fwsolve.progress import OUT_OF_TIME, Progress, out_of_time
+from fwsolve.status import Route, Status
+
+_FEW_ROWS = 128  # up to which solving is quicker than first finding the walls
+_BLOCK = 4096  # problems × coordinates at a time, to bound memory and to report progress
+_TICKS = 100  # of progress, for a lone problem
+
+
+@np.errstate(all="ignore")  # solvers meet NaN and ∞ on purpose, and say so in their status
+def search(
+    window: Window, conditions: Conditions, request: Request, progress: Progress | None = None
+) -> Outcomes:
+    outcomes = Outcomes(window, conditions, request)
+    if window.lost and conditions.target is None:
+        raise window.lost
+    for problem, found in screening.met_without_noise(window, conditions).items():
+        outcomes.keep(problem, found)
+    rows = np.flatnonzero(outcomes.status[conditions.problem] == "")
+    if request.cutoff < np.inf or len(rows) > _FEW_ROWS:
+        rows = _screened(outcomes, rows, quickly=True)
+    total = conditions.problems if conditions.problems > 1 else _TICKS
+    shown = 0
+
+    def report(share: float = 0.0) -> None:
+        nonlocal shown
+        done = np.count_nonzero(outcomes.status != "") + share
+        shown = max(shown, int(done * total / conditions.problems))
+        if progress:
+            progress(shown, total)
+
+    problems = np.unique(conditions.problem[rows])
+    step = max(_BLOCK // window.size // (8 if conditions.free_time.any() else 1), 16)
+    for first in range(0, len(problems), step):
+        report()
+        some = rows[np.isin(conditions.problem[rows], problems[first : first + step])]
+        _solve(outcomes, some, lambda done, of: report(0.99 * done / max(of, 1)))
+    report()
+    return outcomes
+
+
+def _screened(outcomes: Outcomes, rows: Ints, *, quickly: bool) -> Ints:
+    """Record the problems that a bound settles, and return the rows that are left of the others."""
+    window, conditions, request = outcomes.window, outcomes.conditions, outcomes.request
+    for budget in dict.fromkeys([np.inf, request.cutoff]):
+        out = screening.excluded(window, conditions, rows, budget, request.forever, quickly=quickly)
+        settled = np.setdiff1d(conditions.problem[rows], conditions.problem[rows[~out]])
+        if budget == np.inf:
+            outcomes.mark(settled, Status.UNREACHABLE, Route.BOUND, np.inf, 0.0)
+        else:
+            outcomes.mark(settled, Status.ABOVE, Route.BOUND, budget, np.inf)
+        rows = rows[~out]
+    return rows
+
+
+def _solve(outcomes: Outcomes, rows: Ints, progress: Progress) -> None:
+    window, conditions, request = outcomes.window, outcomes.conditions, outcomes.request
+    if conditions.target is not None:
+        known, pending = _bridges(outcomes)
+        if known and not pending and request.guess is None and not out_of_time():
+            outcomes.keep(0, known[0], known[1:])
+        elif known or len(_screened(outcomes, rows, quickly=False)):
+            _refine(outcomes, 0, rows, known, pending, progress)
+        return
+    refined = [p for p, near in request.nearby.items() if near.route != Route.BATCHED]
+    driven = rows[~np.isin(conditions.problem[rows], refined)] if refined else rows
+    descents = None
+    if len(driven) and shots.applies(window, conditions) and not out_of_time():
+        descents = Descents(outcomes, driven)
+        if not out_of_time():
+            descents.settle()
+    rows = rows[outcomes.status[conditions.problem[rows]] == ""]
+    if len(rows) and not out_of_time():
+        rows = _screened(outcomes, rows, quickly=False)
+    for problem in np.unique(conditions.problem[rows]).tolist():
+        own = rows[conditions.problem[rows] == problem]
+        known, pending, witness = [], [], np.inf
+        if descents and problem not in refined:
+            (known, pending), witness = descents.leftovers(problem), descents.witness[problem]
+            pending = [one for one in pending if one.start.row in own]
+            own = np.setdiff1d(own, descents.answered_rows(problem)) if known or pending else own
+        if problem in request.nearby:
+            pending += [Pending(0.0, request.nearby[problem])] * (problem in refined)
+            own = own[:0] if known or pending else own
+        _refine(outcomes, problem, own, known, pending, progress, witness)
+
+
+def _bridges(outcomes: Outcomes) -> tuple[list[Solution], list[Pending]]:
+    """The batched solver's minima for a fixed end, and the starts that it could not settle."""
+    window, conditions, request = outcomes.window, outcomes.conditions, outcomes.request
+    assert conditions.target is not None
+    if request.forever or window.lost or not bridge.applies(window, conditions):
+        return [], []
+    paths = starts.to_fixed_end(window, conditions.target, bridge.MESH.stretched(window.horizon))
+    ends, outcomes.iterations[0] = bridge.solve(window, paths, request.tolerance, request.factor)
+    outcomes.starts[0] = len(paths)
+    known: list[Solution] = []
+    for end in sorted((e for e in ends if e.status is Status.CONVERGED), key=lambda e: e.rate):
+        if not known or (
+            request.keeps_rivals and not any(alike(window, end, one) for one in known)
+        ):
+            known.append(end)
+    least = known[0].rate * (1 - request.tolerance) if known else np.inf
+    unsettled = [end for end in ends if end.status is not Status.CONVERGED]
+    doubtful = [e for e in unsettled if request.keeps_rivals or not e.rate - e.error >= least]
+    return known, [Pending(0.0, end) for end in doubtful]
+
+
+def _refine(
+    outcomes: Outcomes,
+    problem: int,
+    rows: Ints,
+    known: list[Solution],
+    pending: list[Pending],
+    progress: Progress,
+    witness: float = np.inf,
+) -> None:
+    """Finish one problem. Each of `rows` must be answered by a solve or by a bound."""
+    window, conditions, request = outcomes.window, outcomes.conditions, outcomes.request
+    work = Refinement(outcomes, problem, known, progress)
+    if request.guess is not None:
+        guess, every = request.guess, np.array(conditions.rows_of(problem))
+        row = every[0]
+        if conditions.half_spaces is not None:
+            row = every[np.argmax(conditions.half_spaces.normal[every] @ guess.path[-1])]
+        time = guess.time if conditions.free_time[row] else window.horizon
+        pending = [*pending, Pending(0.0, replace(guess.on(guess.mesh.stretched(time)), row=row))]
+        outcomes.starts[problem] += 1
+    work.descend(pending)
+    if conditions.half_spaces is not None:  # the nearer side first
+        rows = rows[np.argsort(conditions.half_spaces.gap[rows])]
+    open_rows = []
+    for row in rows.tolist():
+        # With no minimum from the batched solver, its starts were not enough to go by.
+        unsure = not known and (conditions.half_spaces is None or request.forever)
+        if (work.has_answer(row) and not unsure) or (not out_of_time() and work.is_excluded(row)):
+            continue
+        work.descend_from_drawn(row)
+        rough = any(one.row == row and one.error < 0.01 * one.rate for one in work.results)
+        if not (work.has_answer(row) or rough or conditions.target is not None or out_of_time()):
+            work.approach_by_stages(row)
+        if not any(one.row == row and one.status is not Status.FAILED for one in work.results):
+            open_rows.append(row)
+    best = choose(work.results, open_rows, witness, request.cutoff, request.tolerance)
+    if out_of_time():
+        best = _cut_short(best, [one.start for one in pending])
+    elif best.status is Status.FAILED:
+        every = np.array(conditions.rows_of(problem))
+        if floor := screening.proved_floor(window, conditions, every, request.forever):
+            best = without_path(Status.ABOVE, floor, best.reason, Route.BOUND)
+    others: list[Solution] = []
+    for one in sorted(work.results, key=lambda one: np.nan_to_num(one.rate)):
+        if (
+            one.status is Status.CONVERGED
+            and best.status in WITH_PATH
+            and one.path is not best.path
+        ):
+            others += [] if any(alike(window, one, o) for o in [best, *others]) else [one]
+    outcomes.keep(problem, best, others)
+
+
+def _cut_short(best: Solution, starts: list[Solution]) -> Solution:
+    """The best so far. Starts were left untried, so its error is unknown."""
+    if best.status not in WITH_PATH:
+        met = [start for start in starts if start.multiplier is not None and start.rate > 0]
+        if not met:
+            return without_path(Status.FAILED, np.nan, OUT_OF_TIME)
+        best = min(met, key=lambda start: start.rate)
+    return replace(best, status=Status.INACCURATE, error=np.inf, reason=OUT_OF_TIME)

@@ -1,0 +1,100 @@
+"""From a rough minimum to a rate with an error: double the cells until it stops changing."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fwsolve.action.events.conditions import Conditions
+from fwsolve.action.solution import Solution
+from fwsolve.action.solvers.batched import basis
+from fwsolve.action.solvers.batched.descent import Effort
+from fwsolve.action.solvers.batched.shots import Ends, run
+from fwsolve.action.window import Window
+from fwsolve.arrays import Bools, Floats
+from fwsolve.status import Status
+
+_MOST_STEPS = 25  # on each finer mesh
+_FEWEST_TO_WIDEN = 4  # paths. For fewer, the refining solver is quicker than compiling again.
+_GRADIENT_SHARE = 0.02  # of the tolerance, that the gradient's square may be
+_HOPELESS = 300  # times the tolerance: an error across a kink that no affordable mesh removes
+_ROUNDING = 1e-11
+
+
+class Confirmed(NamedTuple):
+    """Arrays are (n,)."""
+
+    ends: Ends
+    rate: Floats
+    error: Floats
+    good: Bools  # whether it converged; the others are starts for the refining solver
+    steps: Floats
+
+    def solution(self, index: int) -> Solution:
+        return replace(
+            self.ends.solution(index),
+            rate=float(self.rate[index]),
+            error=float(self.error[index]),
+            status=Status.CONVERGED if self.good[index] else Status.INACCURATE,
+            iterations=0,
+        )
+
+
+def confirmed(
+    window: Window, conditions: Conditions, rough: Ends, tolerance: float, accuracy: float = np.inf
+) -> Confirmed:
+    """Solve each rough end again on finer meshes.
+
+    The error adds the change from the last mesh, what a further descent could gain, and what a
+    larger basis could. On a smooth path the change far exceeds the error that is left. Across a
+    kink the error falls erratically, as the square of the cells' width, so two changes are used.
+    `accuracy` bounds the gradient more tightly, for those who need the path as well as the rate.
+    """
+    accuracy = min(accuracy, np.sqrt(_GRADIENT_SHARE * tolerance))
+    effort = Effort(_MOST_STEPS, accuracy, checking=True)
+    largest = basis.wide(window.size)
+    count, parts, order = len(rough), [], []
+    result = Confirmed(
+        rough, _rates(rough), np.full(count, np.inf), np.zeros(count, bool), np.zeros(count)
+    )
+    members, shots, rate = np.arange(count), rough.shots, _rates(rough)
+    earlier, softness = np.full(count, np.inf), rough.end.softness
+    while len(members):
+        wide = shots.wide | (shots.cells == basis.NARROW.most_cells)
+        cells = np.maximum(2 * shots.cells, wide * largest.fewest_cells)
+        cells = np.minimum(cells, largest.most_cells)
+        ends = run(window, conditions, replace(shots, cells=cells, wide=wide), effort)
+        end, finer = ends.end, _rates(ends)
+        change = np.where(cells > shots.cells, np.abs(finer / rate - 1), np.inf)
+        softness = np.fmax(softness, end.softness)
+        result.steps[members] += np.nan_to_num(end.steps)
+        kinked = end.kinked > 0
+        gain = 2 * softness * end.steepness + 4 * end.shortfall**2
+        error = np.where(kinked, np.maximum(2 * change, earlier / 2), change)
+        error += gain + end.unresolved + _ROUNDING
+        good = (error <= tolerance) & (end.slope > 0)
+        # More cells do not help a noise that the basis cannot hold, nor a descent that stalls.
+        cramped = end.unresolved > tolerance / 2
+        stuck = ~(gain < _HOPELESS * tolerance) | (cramped & wide & (change < end.unresolved))
+        widen = ~good & ~stuck & ~wide & (cramped | (cells == basis.NARROW.most_cells))
+        if widen.sum() < _FEWEST_TO_WIDEN and not wide.any():
+            stuck, widen = stuck | widen, widen & False
+        last = good | stuck | (cells == largest.most_cells)
+        found, lost = last & np.isfinite(finer), last & ~np.isfinite(finer)
+        rows = members[found]
+        result.rate[rows], result.good[rows] = finer[found], good[found]
+        result.error[rows] = (finer * np.fmin(error, 1))[found]
+        parts += [ends[found], rough[members[lost]]] if lost.any() else [ends[found]]
+        order += [rows, members[lost]]
+        if last.all():
+            break
+        shots = replace(ends.shots, wide=wide | widen)[~last]
+        members, rate, earlier, softness = (a[~last] for a in (members, finer, change, softness))
+    if not count:
+        return result
+    return result._replace(ends=Ends.joined(parts)[np.argsort(np.concatenate(order))])
+
+
+def _rates(ends: Ends) -> Floats:
+    """A noise that also had the part outside the basis would cost less by that part's share."""
+    return ends.rate / (1 + ends.end.unresolved)
