@@ -12,6 +12,7 @@ _HOMES: dict[str, list[str]] = {
     "costs": ["cost_curve"],
     "path": ["overload_path"],
     "regions": ["capacity_regions", "partition", "safe_intervals"],
+    "states": ["path_against_time", "path_in_plane"],
     "taylor": ["rates_against_tau", "taylor_error_map"],
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
