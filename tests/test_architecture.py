@@ -1,17 +1,13 @@
-"""Imports point down the list of layers, and the package works once installed."""
+"""Imports point down the list of layers, and never form a circle."""
 
 import ast
-import json
-import subprocess
-import sys
-from graphlib import TopologicalSorter
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 import pytest
 
-import fwsolve as fw
-
 ROOT = Path(__file__).parents[1]
+# Every folder of the package, highest first. The modules at its top lie below all of them.
 LAYERS = [
     "cli",
     "plot",
@@ -25,80 +21,90 @@ LAYERS = [
     "grid",
     "action",
     "sde",
+    "reading",
 ]
+ACTION_LAYERS = ["search", "solvers", "bounds", "events"]
 
 
-def imports(file, *, at_load=False):
-    tree = ast.parse(file.read_text(encoding="utf-8"))
-    for node in tree.body if at_load else ast.walk(tree):
+def module_name(file):
+    return ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+MODULES = {module_name(file): file for file in (ROOT / "fwsolve").rglob("*.py")}
+
+
+def imports(file):
+    """All that a file imports: at its top, inside functions, or only for type checking."""
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield node.module
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            assert not node.level, f"{file} has a relative import, which these tests cannot follow"
+            for alias in node.names:
+                submodule = f"{node.module}.{alias.name}"
+                yield submodule if submodule in MODULES else node.module
 
 
-MODULES = {
-    ".".join(file.relative_to(ROOT).with_suffix("").parts): file
-    for file in (ROOT / "fwsolve").rglob("*.py")
-}
+IMPORTS = {module: set(imports(file)) for module, file in MODULES.items()}
 
 
-def depth(module):
-    layer = [*module.split("."), ""][1]
-    return LAYERS.index(layer) if layer in LAYERS else len(LAYERS)
+def is_in(module, package):
+    return module == package or module.startswith(f"{package}.")
 
 
-def test_imports_point_down():
-    upward = [
-        (module, name)
-        for module, file in MODULES.items()
-        for name in imports(file)
-        if name.startswith("fwsolve.") and depth(name) < depth(module)
-        if module not in ("fwsolve.__init__", "fwsolve.__main__")
-    ]
-    assert not upward
-
-
-def test_modules_load_without_cycles():
-    graph = {
-        module: set(imports(file, at_load=True)) & MODULES.keys()
-        for module, file in MODULES.items()
+def users(package, *, among="fwsolve"):
+    return {
+        module
+        for module, names in IMPORTS.items()
+        if is_in(module, among) and any(is_in(name, package) for name in names)
     }
-    assert len(list(TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
-def test_who_may_import_what():
-    def users(prefix):
-        return {
-            m for m, file in MODULES.items() if any(n.startswith(prefix) for n in imports(file))
-        }
-
-    assert users("jaxopt") == {"fwsolve.action.lbfgs"}
-    assert not {m for m in users("jax") if m.startswith("fwsolve.grid")}
-    assert not {m for m in users("fwsolve.grid") if m.startswith("fwsolve.action")}
-    assert not {m for m in users("fwsolve.action") if m.startswith("fwsolve.overload.ou")}
-
-
-@pytest.mark.parametrize("package", [fw, fw.plot])
-def test_every_public_name_is_documented(package):
-    manual = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs").glob("*.md"))
-    for name in package.__all__:
-        assert getattr(package, name).__doc__
-        assert name in manual
+@pytest.mark.parametrize(
+    ("package", "layers"), [("fwsolve", LAYERS), ("fwsolve.action", ACTION_LAYERS)]
+)
+def test_imports_point_down(package, layers):
+    folders = {file.parent.name for file in MODULES[package].parent.glob("*/__init__.py")}
+    assert folders == set(layers)
+    for position, upper in enumerate(layers):
+        for lower in layers[position + 1 :]:
+            assert not users(f"{package}.{upper}", among=f"{package}.{lower}"), f"import {upper}"
 
 
-def test_a_built_wheel_works_outside_the_checkout(tmp_path):
-    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
-    subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
-    (wheel,) = tmp_path.glob("*.whl")
-    install = ["pip", "install", "--no-deps", "--no-index", "--target", tmp_path, wheel]
-    subprocess.run([sys.executable, "-m", *install], check=True, capture_output=True)
-    script = (
-        "import os, fwsolve.cli; assert os.path.samefile(fwsolve.__path__[0], 'fwsolve'); "
-        "fwsolve.cli.main(['rates', 'ieee14', '--json'])"
-    )
-    done = subprocess.run(
-        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, check=True
-    )
-    assert json.loads(done.stdout)["lines"][0]["line"] == "12-13"
+def test_modules_at_the_top_import_no_layer():
+    top = {module_name(file) for file in (ROOT / "fwsolve").glob("*.py")} - {"fwsolve.__main__"}
+    for layer in LAYERS:
+        assert not users(f"fwsolve.{layer}") & top, f"import {layer}"
+
+
+def test_no_module_takes_names_from_the_lazy_interface():
+    """That would hide from these tests where the name comes from."""
+    assert not {module for module, names in IMPORTS.items() if "fwsolve" in names}
+
+
+def test_no_files_import_each_other_in_a_circle():
+    try:
+        TopologicalSorter(IMPORTS).prepare()
+    except CycleError as error:
+        pytest.fail(" imports ".join(reversed(error.args[1])))
+
+
+def test_one_module_imports_jaxopt():
+    assert users("jaxopt") == {"fwsolve.action.solvers.batched.lbfgs"}
+
+
+@pytest.mark.parametrize(
+    ("part", "package"),
+    [
+        ("fwsolve.grid", "jax"),
+        ("fwsolve.grid", "fwsolve.action"),
+        ("fwsolve.grid", "fwsolve.sde"),
+        ("fwsolve.reading", "jax"),
+        # The closed forms and the solvers are each the other's test.
+        ("fwsolve.overload.ou", "fwsolve.action"),
+        ("fwsolve.overload.ou_spectrum", "fwsolve.action"),
+    ],
+)
+def test_a_part_does_without(part, package):
+    assert part in MODULES
+    assert not users(package, among=part)

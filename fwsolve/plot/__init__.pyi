@@ -1,0 +1,10 @@
+from .backtest import predicted_against_observed as predicted_against_observed
+from .costs import cost_curve as cost_curve
+from .path import overload_path as overload_path
+from .regions import capacity_regions as capacity_regions
+from .regions import partition as partition
+from .regions import safe_intervals as safe_intervals
+from .states import path_against_time as path_against_time
+from .states import path_in_plane as path_in_plane
+from .taylor import rates_against_tau as rates_against_tau
+from .taylor import taylor_error_map as taylor_error_map
