@@ -142,8 +142,11 @@ def default_cutoff(study: Study) -> float:
     rows = len(study.branches) + study._pair_count
     if rows * len(study.state_names) > _SMALL or not study._has_few_pairs:
         return _MARGIN * study.target_rate
-    is_bounded = np.isfinite(walls_of(window_of(study.sde, study.horizon)).distance).any()
-    return _MARGIN_BY_WALLS * study.target_rate if is_bounded else np.inf
+    window = window_of(study.sde, study.horizon)
+    if np.isinf(walls_of(window).distance).all():
+        return np.inf
+    # With hidden states, far dearer paths run along the bounds of the outputs, and are slow too.
+    return (_MARGIN_BY_WALLS if window.structure.uncoupled else _MARGIN) * study.target_rate
 
 
 def _abridged(study: Study) -> Pairs:

@@ -19,7 +19,7 @@ from fwsolve.sde.trace.program import STATE, TIME, Program, Traced, reached_from
 
 
 class HalfSpaces(NamedTuple):
-    """A path meets a row's event only if, at some time, normal·(x − x0) ≥ gap.
+    """A row's margin depends on x only through normal·(x − x0), which must at some time reach gap.
 
     An event that can say this of itself is screened in bulk, and its starts are aimed.
     """

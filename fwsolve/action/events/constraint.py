@@ -67,24 +67,33 @@ class Constraint:
         """The margin, (1,); for a fixed end, the miss in each coordinate."""
         if self.conditions.target is not None:
             return path[-1] - self.conditions.target
+        if not self.conditions.has_memory(self.row):
+            end = self.conditions.terms(self.row, mesh.ts[-1:], self.window.x0 + path[-1:]).values
+            return end[:, 0] + self.relief + end[:, 1] * self.weights(mesh)[:, 1].sum()
         values = self.conditions.terms(self.row, mesh.ts, self.window.x0 + path).values
         return np.array([self._summed(mesh, values[..., None]).sum() + self.relief])
 
     def expand(self, mesh: Mesh, path: Floats) -> Expansion:
         conditions, xs = self.conditions, self.window.x0 + path
         moving = ~self.window.frozen
+        if conditions.half_spaces is not None:  # the Hessian has rank 1, so one launch gives it
+            normal = conditions.half_spaces.normal[self.row]
+            terms = conditions.terms(self.row, mesh.ts, xs, 0 * xs + normal / (normal @ normal))
+            along = self._summed(mesh, terms.bends) * moving
+            gradient = self._summed(mesh, terms.gradients) * moving
+            return Expansion(gradient, lambda change: along * (change @ (normal * moving))[:, None])
         # Without a running part, only the last node matters.
         some = slice(None) if conditions.has_memory(self.row) else slice(-1, None)
 
         def bend(change: Floats) -> Floats:
             bends = np.zeros((len(xs), 2, len(moving)))
             if not conditions.affine:
-                bends[some] = conditions.terms(
-                    self.row, mesh.ts[some], xs[some], change[some]
-                ).bends
+                terms = conditions.terms(self.row, mesh.ts[some], xs[some], change[some])
+                bends[some] = terms.bends
             return self._summed(mesh, bends) * moving
 
-        gradients = conditions.terms(self.row, mesh.ts, xs).gradients
+        gradients = np.zeros((len(xs), 2, len(moving)))
+        gradients[some] = conditions.terms(self.row, mesh.ts[some], xs[some]).gradients
         return Expansion(self._summed(mesh, gradients) * moving, bend)
 
     def _summed(self, mesh: Mesh, parts: Floats) -> Floats:

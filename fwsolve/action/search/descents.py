@@ -29,6 +29,8 @@ _WORTH_PROBING = 0.7  # the shortfall of a row at the cap, below which all its p
 _RADII = 4.0 ** np.arange(7)  # that are tried in turn if nothing has met the event
 _STEEP = 6.0  # the margin's slope in log(radius), over its depth; about 1 if it is linear
 _LEAP_EXCESS = 2.5  # the most that a probe's cost is taken to exceed that of its minimum
+_SLIDING = 1e-3  # a gradient's square on one cell, that merely crossing a kink does not explain
+ALONG_A_KINK = "the path runs along a kink"
 _FEW_ROWS = 24
 _SAME = 0.05  # the relative distance between two noises that are one minimum
 
@@ -106,7 +108,7 @@ class Descents:
                 np.where(now.wide, basis.wide(self.window.size).most_cells, basis.NARROW.most_cells)
                 // 2
             )
-            finer &= now.cells < finest
+            finer &= (now.cells < finest) & ~((end.kinked > 0) & _on_surface(ends))
             again = whole | finer
             if not again.any():
                 break
@@ -327,12 +329,13 @@ class Descents:
             elif one.status is Status.CONVERGED:
                 found.append(one)
             else:
+                one = _marked(one, self.minima.ends, index)
                 pending.append(Pending(np.fmax(one.rate - 3 * one.error, 0), one))
         usable = (
             (self.problem == problem) & np.isfinite(self.floors) & np.isfinite(self.ends.end.margin)
         )
         for index in np.flatnonzero(usable & (self.ends.end.slope != 0)).tolist():
-            start = replace(self.ends.solution(index), iterations=0)
+            start = _marked(replace(self.ends.solution(index), iterations=0), self.ends, index)
             if np.isfinite(start.path).all():
                 pending.append(Pending(self.floors[index] * (not self.request.forever), start))
         return found, pending
@@ -342,6 +345,13 @@ class Descents:
         ends = self.ends
         rested = np.isinf(self.floors) & (_at_rest(ends) | (ends.end.merged > 0))
         return np.unique(ends.shots.row[rested & (self.problem == problem)])
+
+
+def _marked(start: Solution, ends: Ends, index: int) -> Solution:
+    """A descent that stalls on the event, with a kink on its path, most likely runs along that."""
+    end = ends.end
+    sliding = end.kinked[index] and _on_surface(ends)[index] and end.steepness[index] * ends.shots.cells[index] ** 2 > _SLIDING
+    return replace(start, reason=ALONG_A_KINK) if sliding else start
 
 
 def _solutions(minima: Confirmed, members: Ints) -> list[Solution]:

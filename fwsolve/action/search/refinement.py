@@ -6,7 +6,7 @@ import numpy as np
 
 from fwsolve.action.events.constraint import Constraint
 from fwsolve.action.search import screening, starts, times
-from fwsolve.action.search.descents import Pending
+from fwsolve.action.search.descents import ALONG_A_KINK, Pending
 from fwsolve.action.search.outcomes import Outcomes
 from fwsolve.action.solution import WITH_PATH, Solution, without_path
 from fwsolve.action.solvers import geometric
@@ -59,9 +59,11 @@ class Refinement:
         very_long = self.window.horizon * self.window.paces.slowest > _VERY_LONG
         return self.request.forever or (time_free and very_long)
 
-    def has_answer(self, row: int | None = None) -> bool:
+    def has_answer(self, row: int) -> bool:
+        """Whether a start of this row has ended in a way that more starts would not improve on."""
         settled = (Status.CONVERGED, Status.ABOVE, Status.CERTAIN)
-        return any(one.status in settled and row in (None, one.row) for one in self.results)
+        ends = (one for one in self.results if one.row == row)
+        return any(one.status in settled or one.reason == adaptive.JUMPS for one in ends)
 
     def is_excluded(self, row: int) -> bool:
         """Whether a row is proved to be dearer than the ceiling. If so, that is recorded."""
@@ -156,6 +158,13 @@ class Refinement:
         constraint = self.outcomes.constraint(start.row)
         if start.rounding is not None:  # it runs along a kink, where this would stall
             return start
+        if start.reason == ALONG_A_KINK:
+            if any(alike(self.window, start, other, _NEARING) for other in self.tried):
+                return None
+            self.tried.append(start)
+            if (found := self._along_kinks(constraint, start, start)) is not start:
+                self.outcomes.iterations[self.problem] += found.iterations
+                return found
         if self.long and not self.conditions.free_time[start.row] and np.isfinite(start.rate):
             start = geometric.without_wait(constraint, start)
         start = adaptive.fitted(start, constraint.first_mesh(start.time))
@@ -189,6 +198,8 @@ class Refinement:
         tolerance, horizon = request.tolerance, self.window.horizon
 
         def at_its_time(start: Solution, ceiling: float = np.inf) -> Solution:
+            if start.rounding and start.status is Status.CONVERGED and start.error <= tolerance * start.rate:
+                return start
             found = adaptive.solve(constraint, start, tolerance, ceiling)
             if found.status in (Status.INACCURATE, Status.FAILED):
                 return self._along_kinks(

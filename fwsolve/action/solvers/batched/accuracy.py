@@ -17,7 +17,9 @@ from fwsolve.status import Status
 _MOST_STEPS = 25  # on each finer mesh
 _FEWEST_TO_WIDEN = 4  # paths. For fewer, the refining solver is quicker than compiling again.
 _GRADIENT_SHARE = 0.02  # of the tolerance, that the gradient's square may be
-_HOPELESS = 300  # times the tolerance: an error across a kink that no affordable mesh removes
+_HOPELESS = 10  # times the tolerance: a gain that a descent has failed to collect
+_CROSSING = 0.02  # the most of such a gain that crossing a kink explains, on one cell
+_SOFTEST_BY_KINK = 10.0  # curvatures that are measured across a kink are mostly noise
 _ROUNDING = 1e-11
 
 
@@ -69,15 +71,18 @@ def confirmed(
         softness = np.fmax(softness, end.softness)
         result.steps[members] += np.nan_to_num(end.steps)
         kinked = end.kinked > 0
+        softness = np.where(kinked, np.minimum(softness, _SOFTEST_BY_KINK), softness)
         gain = 2 * softness * end.steepness + 4 * end.shortfall**2
         error = np.where(kinked, np.maximum(2 * change, earlier / 2), change)
         error += gain + end.unresolved + _ROUNDING
         good = (error <= tolerance) & (end.slope > 0)
         # More cells do not help a noise that the basis cannot hold, nor a descent that stalls.
         cramped = end.unresolved > tolerance / 2
-        stuck = ~(gain < _HOPELESS * tolerance) | (cramped & wide & (change < end.unresolved))
-        widen = ~good & ~stuck & ~wide & (cramped | (cells == basis.NARROW.most_cells))
-        if widen.sum() < _FEWEST_TO_WIDEN and not wide.any():
+        # Across a kink the gradient falls with the cells' width. Along one it does not.
+        stuck = ~(gain < _HOPELESS * tolerance + kinked * _CROSSING / cells**2) | (cramped & wide & (change < end.unresolved))
+        widen = ~good & ~stuck & ~wide & (cramped | kinked | (cells == basis.NARROW.most_cells))
+        refining_is_slow = kinked.any() and window.unforced.any()
+        if widen.sum() < _FEWEST_TO_WIDEN and not (wide.any() or refining_is_slow):
             stuck, widen = stuck | widen, widen & False
         last = good | stuck | (cells == largest.most_cells)
         found, lost = last & np.isfinite(finer), last & ~np.isfinite(finer)

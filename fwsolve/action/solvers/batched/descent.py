@@ -26,6 +26,7 @@ _NEAR_CAP = 0.01  # a cap that fell by less than this is not worth a step
 _LEAST_CURVATURE = 0.025  # that is allowed for when a capped start is given up
 _SAME = 0.1  # two starts this close, relatively, will end at one minimum
 _ROUNDING = 1e-12
+_STAGNANT, _MOST_IDLE = 0.02, 6  # a share of the gain that the gradient promises, and steps
 _MOST_LOST = 8  # halvings of a noise whose path cannot be followed
 # The tolerance of a path: at most, as a share of the last gradient, and of the one that is wanted.
 _LOOSEST, _OF_GRADIENT, _OF_ACCURACY = 1e-4, 1e-3, 0.03
@@ -89,7 +90,8 @@ class Descent:
         self.latest = np.where(self.free, np.log(horizon / start.time) / start.time_scale, 0)
         self.problem = np.unique(start.problem, return_inverse=True)[1]
         self.log_cap = np.log(2 * start.cap) / 2
-        self.steps = np.zeros(count)
+        self.steps, self.idle = np.zeros((2, count))
+        self.lowest = np.full(count, np.inf)  # log(radius), when it last fell by a fair amount
         self.done, self.failed, self.beaten, self.merged = np.zeros((4, count), bool)
 
         radius = np.sqrt(_dots(start.noise, start.noise))
@@ -214,7 +216,11 @@ class Descent:
         self.done |= converged | self.beaten | self.merged
         stalled = (self.memory.length < lbfgs.SHORTEST) | ((now.slope == 0) & (now.margin < 0))
         stalled |= np.isnan(now.margin) & (self.steps > _MOST_LOST)
-        self.failed |= stalled & ~self.done
+        # Beside a kink the gradient never vanishes, but the radius stops falling.
+        fell = ~near | (now.needed < self.lowest - _STAGNANT * now.steepness)
+        self.lowest = np.where(fell, now.needed, self.lowest)
+        self.idle = np.where(fell, 0, self.idle + 1)
+        self.failed |= (stalled | (self.idle > _MOST_IDLE)) & ~self.done
         self.done |= self.failed
 
     def _compete(self, near: Bools, active: Bools) -> Floats:

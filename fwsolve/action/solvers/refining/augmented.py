@@ -25,6 +25,7 @@ _BARRIER = {True: 1e-3, False: 1e-1}
 # many relaxation times could slide by exploiting a weak one, so it starts stiffer and may go higher.
 _STIFFEST_MOTION, _STIFFEST_IF_LONG, _LONG = 1e6, 1e8, 10
 _CURVATURE_FLOOR = 1e-2  # keeps the preconditioner positive along a free direction
+_NEAR_WALL = 0.98  # of the way there. A solved path that keeps further off needs no barrier.
 _ROOM_PER_STEP = 0.9  # the share of the way to a wall that one step may cover
 
 
@@ -62,6 +63,9 @@ class Augmented:
         warm = start.costate is not None
         self.anchor = np.zeros_like(away) if start.costate is None else start.costate
         self.stiffness, self.barrier = _PENALTY[warm], _BARRIER[warm] if self.walled else 0.0
+        used = away / np.where(away > 0, *(self.walls[::-1, None] - self.reference))
+        if warm and not (used > _NEAR_WALL).any():
+            self.barrier = 0.0
         self.slides = window.unforced.any() and self.mesh.horizon * window.paces.slowest > _LONG
         if warm and self.slides:
             self.stiffness = _STIFFEST_MOTION

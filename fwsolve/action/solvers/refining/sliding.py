@@ -33,6 +33,8 @@ def solve(constraint: Constraint, stalled: Solution, tolerance: float) -> Soluti
 
     The rate's bias goes as the width, so it is a ninth of the last change. A third is reported.
     """
+    if _crosses_a_jump(constraint, stalled):
+        return None
     window, exact = constraint.window, constraint.window.dynamics
     first, ts = constraint.first_mesh(stalled.time), np.linspace(0, stalled.time, CHUNK)
     xs = window.x0 + stalled.mesh.path_at(stalled.path, ts)
@@ -44,18 +46,14 @@ def solve(constraint: Constraint, stalled: Solution, tolerance: float) -> Soluti
         numbers = np.r_[exact.own_numbers, width * travel]
         dynamics = replace(exact, program=program, own_numbers=numbers)
         start = replace(start, rounding=Rounding(dynamics, 0.0))
-        found = adaptive.solve(constraint, start, max(0.1 * tolerance, 1e-2 * width))
+        found = adaptive.solve(constraint, start, max(0.1 * tolerance, 1e-2 * width), confirm=False)
         if not found.error < max(1e-4, width) * found.rate:
             if rates or width < 1e-3:
                 break
             continue
         rates.append(found.rate)
         changes = np.abs(np.diff(rates))
-        # At a jump, the limit of the rounded rates need not be the rate.
-        if (
-            len(rates) > 1
-            and constraint.kinks_along(found.mesh, found.path, found.mesh.ts).jumps.any()
-        ):
+        if len(rates) > 1 and _crosses_a_jump(constraint, found):
             return None
         if len(rates) > 2:
             bias = max(changes[-1], changes[-2] / 10) / 3 / found.rate
@@ -64,12 +62,21 @@ def solve(constraint: Constraint, stalled: Solution, tolerance: float) -> Soluti
                 best = replace(found, error=error, rounding=Rounding(dynamics, bias))
             if error <= 0.3 * tolerance * found.rate:
                 break
-        start = adaptive.coarser(found, first)
+        start = found.on(found.mesh)
     if best is None or not _alike_when_rounded(constraint, best):
+        return None
+    if best.error <= tolerance * best.rate:
+        best = adaptive.solve(constraint, best, tolerance)
+    if best.status is Status.FAILED:
         return None
     if best.status is Status.CONVERGED and best.error <= tolerance * best.rate:
         return best
     return replace(best, status=Status.INACCURATE, reason="the best path runs along a kink")
+
+
+def _crosses_a_jump(constraint: Constraint, found: Solution) -> bool:
+    """At a jump, the limit of the rounded rates need not be the rate."""
+    return bool(constraint.kinks_along(found.mesh, found.path, found.mesh.ts).jumps.any())
 
 
 def _alike_when_rounded(constraint: Constraint, found: Solution) -> bool:
