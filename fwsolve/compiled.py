@@ -93,7 +93,19 @@ def on_device(array: ArrayLike) -> jax.Array:
 
 @cache
 def _device() -> Any:
-    return jax.devices()[0]
+    """A processor that runs code in the caller's thread.
+
+    JAX's own hands each call to another thread. A solve makes thousands of small calls, and on a
+    busy machine those hand-overs take longer than the work. The option that stops this is global,
+    and the caller's to set.
+    """
+    try:
+        from jaxlib.xla_client import make_cpu_client
+
+        client: Any = make_cpu_client(asynchronous=False, num_devices=1)
+        return client.devices()[0]
+    except (ImportError, TypeError):  # a version of jaxlib without it
+        return jax.devices()[0]
 
 
 def _executable(function: Callable[..., Any], statics: tuple[Any, ...], arrays: Arrays) -> Any:

@@ -17,7 +17,7 @@ from fwsolve.sde.trace.sparsity import time_terms
 _SAMPLES = 4096  # a smooth feature narrower than the horizon over this can go unseen
 _TOLERANCE = 1e-5  # of interpolation on a cell; integrals over it are far more accurate
 _MOST_HALVINGS = 12
-_BISECTIONS = 36  # these place a kink to 1e-11 of the gap between two samples
+_SECTIONS, _PASSES = 32, 7  # these place a kink to 3e-11 of the gap between two samples
 _ROUNDS = 4  # each finds one more of the switches that lie between the same two samples
 _JUMP = 1e-4  # a change by this share of a value, within such a gap, is a discontinuity
 
@@ -40,7 +40,7 @@ def unchanging(horizon: float) -> TimeMesh:
 
 
 def find_kinks(sample: Sampler, ts: Floats) -> Kinks:
-    """Bisect between those neighbours in `ts` that lie on different branches."""
+    """Close in between those neighbours in `ts` that lie on different branches."""
     values, branches = sample(ts)
     changes = np.flatnonzero(np.diff(branches))
     times, jumps = [np.zeros(0)], [np.zeros(0, bool)]
@@ -49,10 +49,11 @@ def find_kinks(sample: Sampler, ts: Floats) -> Kinks:
         if not len(low):
             break
         high = end
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            same = sample(middle)[1] == before
-            low, high = np.where(same, middle, low), np.where(same, high, middle)
+        for _ in range(_PASSES):
+            grid = np.linspace(low, high, _SECTIONS + 1, axis=1)
+            switched = sample(grid[:, 1:].ravel())[1].reshape(len(low), -1) != before[:, None]
+            switched[:, -1] = True
+            low, high = (grid[np.arange(len(grid)), switched.argmax(1) + i] for i in (0, 1))
         (left, _), (right, after) = sample(low), sample(high)
         times.append(low)
         jumps.append((np.abs(left - right) > _JUMP * np.abs(values).max(0)).any(1))

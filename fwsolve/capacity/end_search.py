@@ -39,7 +39,7 @@ def search_ends(lines: FreeLines, kind: str, rate: float, guess: Floats | None =
         if not len(rows):
             break
         flows = SIGNS[sides] * search.trial[rows, sides]
-        trial = lines.select(rows).probe(kind, flows, _CUTOFF * rate)
+        trial = lines.select(rows).probe(kind, flows, _CUTOFF * rate, near=rate)
         search.learn(rows, sides, trial)
         if search.sweeps <= _MOST_FOLLOWED:
             _follow(search, lines, kind, (rows, sides), flows, trial)
@@ -65,12 +65,13 @@ def _follow(
             root = np.sqrt(trial.rates.rate)
             better = flows - (root - target) * 2 * root / trial.slope
         outward = SIGNS[sides] * better
-        usable = (trial.rates.status == Status.CONVERGED) & (trial.lean == SIGNS[sides])
+        usable = (trial.rates.error < _NEARLY * trial.rates.rate) & (trial.lean == SIGNS[sides])
         usable &= search.open[rows, sides] & (outward < search.outer[rows, sides])
         usable &= outward > np.maximum(search.inner, search.wall)[rows, sides]
         search.trial[rows[usable], sides[usable]] = outward[usable]
         # Newton's error is about the square of this miss, so the next trial should hit.
-        near = np.abs(root / target - 1) < (_TOLERANCE if kind == "taylor" else _NEARLY)
+        enough = _TOLERANCE + trial.rates.error / search.rate if kind == "taylor" else _NEARLY
+        near = np.abs(root / target - 1) < enough
         kept = np.flatnonzero(usable & ~near)
         if not len(kept) or step == _NEWTON_STEPS:
             return
@@ -79,7 +80,9 @@ def _follow(
             new: replace(trial.paths[old], row=2 * new + trial.paths[old].row % 2)
             for new, old in enumerate(kept.tolist())
         }
-        trial = lines.select(rows).probe(kind, flows, _CUTOFF * search.rate, nearby=nearby)
+        trial = lines.select(rows).probe(
+            kind, flows, _CUTOFF * search.rate, nearby=nearby, near=0.0
+        )
 
 
 def _moves(lines: FreeLines, low: Floats, high: Floats) -> Floats:

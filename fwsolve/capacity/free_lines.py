@@ -160,8 +160,12 @@ class FreeLines:
         tolerance: float = TOLERANCE,
         progress: Progress | None = None,
         nearby: Mapping[int, Solution] | None = None,
+        near: float | None = None,
     ) -> Trial:
-        """Solve at these flows. A line with a `nearby` solution only follows that one."""
+        """Solve at these flows. A line with a `nearby` solution only follows that one.
+
+        With `near`, the heuristic is accurate only where it is about that.
+        """
         lines, taylor = self.at(flows), kind == "taylor"
         solved = solve(
             "current" if taylor else cast(Kind, kind),
@@ -173,7 +177,7 @@ class FreeLines:
         )
         found = Rates(solved.rate, solved.error, solved.status, solved.local)
         if taylor:
-            found = Rates(*expansions(solved, lines)["taylor"][:3], solved.local)
+            found = Rates(*expansions(solved, lines, near)["taylor"][:3], solved.local)
         rows = np.flatnonzero(np.isin(solved.status, WITH_PATH)).tolist()
         paths = {row: solved.best(row) for row in rows}
         pull, slope = np.zeros(len(self)), np.full(len(self), np.nan)

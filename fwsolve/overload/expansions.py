@@ -69,8 +69,8 @@ def _obstacles(current: Outcomes, lines: Lines) -> dict[int, str]:
 
 
 @np.errstate(all="ignore")
-def expansions(current: Outcomes, lines: Lines) -> dict[str, Expansion]:
-    """`taylor` and `first_order`."""
+def expansions(current: Outcomes, lines: Lines, near: float | None = None) -> dict[str, Expansion]:
+    """`taylor` and `first_order`. With `near`, only a `taylor` that may be that needs its tolerance."""
     obstacles, tolerance = _obstacles(current, lines), current.request.tolerance
     applies = np.ones(len(lines), bool)
     applies[list(obstacles)] = False
@@ -78,7 +78,11 @@ def expansions(current: Outcomes, lines: Lines) -> dict[str, Expansion]:
     tau, found = lines.tau[rows], [current.best(row) for row in rows.tolist()]
     energies = _energies(current, found)
     allowed = 0.3 * tolerance * (current.rate[rows] + tau * energies[1] / 2)
-    for index in np.flatnonzero(~(tau * energies[2] <= allowed)).tolist():
+    too_rough = ~(tau * energies[2] <= allowed)
+    if near is not None:
+        miss = np.abs(current.rate[rows] + tau * (energies[1] - energies[0]) - near)
+        too_rough &= ~(miss > 3 * tau * energies[2] + 10 * tolerance * near)
+    for index in np.flatnonzero(too_rough).tolist():
         constraint = current.constraint(found[index].row)
         sharp = sensitivity.polished(constraint, found[index], tolerance)
         usable = sharp.status is not Status.FAILED

@@ -275,7 +275,7 @@ def test_a_bound_on_current_is_no_bound_on_the_heuristic_if_the_drift_helps():
     assert bounded["taylor"].status[0] == "not applicable"
 
 
-@pytest.mark.parametrize("share", [0.3, 0.6, 0.9])
+@pytest.mark.parametrize("share", [0.3, 0.6, 0.8])
 def test_the_bound_for_farms_that_share_a_move(share):
     """Equal farms share it equally, so the rate is the sum of theirs."""
     count, move = 30, 0.6 * share

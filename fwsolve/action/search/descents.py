@@ -350,7 +350,11 @@ class Descents:
 def _marked(start: Solution, ends: Ends, index: int) -> Solution:
     """A descent that stalls on the event, with a kink on its path, most likely runs along that."""
     end = ends.end
-    sliding = end.kinked[index] and _on_surface(ends)[index] and end.steepness[index] * ends.shots.cells[index] ** 2 > _SLIDING
+    sliding = (
+        end.kinked[index]
+        and _on_surface(ends)[index]
+        and end.steepness[index] * ends.shots.cells[index] ** 2 > _SLIDING
+    )
     return replace(start, reason=ALONG_A_KINK) if sliding else start
 
 

@@ -79,7 +79,9 @@ def confirmed(
         # More cells do not help a noise that the basis cannot hold, nor a descent that stalls.
         cramped = end.unresolved > tolerance / 2
         # Across a kink the gradient falls with the cells' width. Along one it does not.
-        stuck = ~(gain < _HOPELESS * tolerance + kinked * _CROSSING / cells**2) | (cramped & wide & (change < end.unresolved))
+        stuck = ~(gain < _HOPELESS * tolerance + kinked * _CROSSING / cells**2) | (
+            cramped & wide & (change < end.unresolved)
+        )
         widen = ~good & ~stuck & ~wide & (cramped | kinked | (cells == basis.NARROW.most_cells))
         refining_is_slow = kinked.any() and window.unforced.any()
         if widen.sum() < _FEWEST_TO_WIDEN and not (wide.any() or refining_is_slow):

@@ -91,7 +91,8 @@ class Descent:
         self.problem = np.unique(start.problem, return_inverse=True)[1]
         self.log_cap = np.log(2 * start.cap) / 2
         self.steps, self.idle = np.zeros((2, count))
-        self.lowest = np.full(count, np.inf)  # log(radius), when it last fell by a fair amount
+        # log(radius) and the gradient's square, when they last fell by a fair amount.
+        self.lowest, self.flattest = np.full((2, count), np.inf)
         self.done, self.failed, self.beaten, self.merged = np.zeros((4, count), bool)
 
         radius = np.sqrt(_dots(start.noise, start.noise))
@@ -198,7 +199,10 @@ class Descent:
         higher = new.margin > old.margin - _ROUNDING * self.start.depth
         nearer = short & higher & (old_miss > ON_SURFACE)
         cheaper = (new.margin > 0) & (old_miss < -ON_SURFACE) & (new.log_radius < old.log_radius)
-        return np.where(capped, higher, lower | nearer | cheaper) | (old.log_radius > log_cap)
+        closer = (new_miss**2 < old_miss**2 / 4) & (old_miss**2 > old.steepness)
+        return np.where(capped, higher, lower | nearer | cheaper | closer) | (
+            old.log_radius > log_cap
+        )
 
     def _judge(self) -> None:
         """Lower the caps, and stop the starts that have come to an end."""
@@ -218,8 +222,10 @@ class Descent:
         stalled |= np.isnan(now.margin) & (self.steps > _MOST_LOST)
         # Beside a kink the gradient never vanishes, but the radius stops falling.
         fell = ~near | (now.needed < self.lowest - _STAGNANT * now.steepness)
-        self.lowest = np.where(fell, now.needed, self.lowest)
-        self.idle = np.where(fell, 0, self.idle + 1)
+        flatter = now.steepness + now.shortfall**2 < self.flattest / 2
+        self.lowest = np.where(fell | flatter, now.needed, self.lowest)
+        self.flattest = np.where(flatter, now.steepness + now.shortfall**2, self.flattest)
+        self.idle = np.where(fell | flatter, 0, self.idle + 1)
         self.failed |= (stalled | (self.idle > _MOST_IDLE)) & ~self.done
         self.done |= self.failed
 
