@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -40,7 +41,8 @@ def guessed(window: Window, layout: Layout, guess: Guess, forever: bool = False)
         ts = np.linspace(0, window.horizon, _SAMPLES)
         xs = np.array([layout.flattened("guess(t)", guess(t)) for t in ts])
     else:
-        if isinstance(guess, tuple) and len(guess) == 2:
+        states_alone = not layout.is_vector and jax.tree.structure(guess) == layout.tree
+        if isinstance(guess, tuple) and len(guess) == 2 and not states_alone:
             ts, guess = guess
         xs = finite("guess", guess) if layout.is_vector else layout.flattened("guess", guess, 1)
     ts = np.linspace(0, window.horizon, len(np.atleast_1d(xs))) if ts is None else ts

@@ -13,7 +13,7 @@ from fwsolve.action.path import Path, warn_unconverged
 from fwsolve.action.search.outcomes import TOLERANCE, Outcomes, Request
 from fwsolve.action.search.pipeline import search
 from fwsolve.action.search.refinement import LONG, alike
-from fwsolve.action.solution import Solution
+from fwsolve.action.solution import WITH_PATH, Solution
 from fwsolve.action.structure import structure_of
 from fwsolve.action.window import Window, relaxation_time, window_of
 from fwsolve.arrays import positive
@@ -124,5 +124,5 @@ def other_minima(outcomes: Outcomes, problem: int) -> list[Solution]:
     best, rows = outcomes.best(problem), outcomes.conditions.rows_of(problem)
     request = replace(outcomes.request, factor=_OTHER_MINIMA, cutoff=np.inf, nearby={})
     found = search(outcomes.window, outcomes.conditions.of_rows(rows), request).solutions(0)
-    kept = [one for one in found if one.status is Status.CONVERGED]
+    kept = [one for one in found if one.status in WITH_PATH]
     return [one for one in kept if not alike(outcomes.window, one, best)]

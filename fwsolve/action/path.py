@@ -75,7 +75,8 @@ class Path:
     def other_minima(self) -> tuple[Self, ...]:
         """The other local minima of the action up to ten times the rate, cheapest first.
 
-        They are searched for on first use, from the same starts. Mirror images count.
+        They are searched for on first use, from the same starts. Mirror images count. One that
+        did not converge is there too, with its status.
         """
         return tuple(
             replace(
@@ -83,7 +84,7 @@ class Path:
                 rate=one.rate,
                 error=one.error,
                 status=one.status,
-                reason="",
+                reason=one.reason,
                 _found=one,
                 _minima=list,
             )

@@ -164,14 +164,11 @@ def _refine(
         if floor := screening.proved_floor(window, conditions, every, request.forever):
             best = without_path(Status.ABOVE, floor, best.reason, Route.BOUND)
     others: list[Solution] = []
-    for one in sorted(work.results, key=lambda one: np.nan_to_num(one.rate)):
-        if (
-            one.status is Status.CONVERGED
-            and best.status in WITH_PATH
-            and one.path is not best.path
-        ):
-            others += [] if any(alike(window, one, o) for o in [best, *others]) else [one]
-    outcomes.keep(problem, best, others)
+    rivals = [one for one in work.results if one.status in WITH_PATH and np.isfinite(one.error)]
+    for one in sorted(rivals, key=lambda one: (one.status is not Status.CONVERGED, one.rate)):
+        if best.status in WITH_PATH and not any(alike(window, one, o) for o in [best, *others]):
+            others.append(one)
+    outcomes.keep(problem, best, sorted(others, key=lambda one: one.rate))
 
 
 def _cut_short(best: Solution, starts: list[Solution]) -> Solution:

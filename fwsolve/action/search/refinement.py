@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from fwsolve.action.events.constraint import Constraint
+from fwsolve.action.mesh import Mesh
 from fwsolve.action.search import screening, starts, times
 from fwsolve.action.search.descents import ALONG_A_KINK, Pending
 from fwsolve.action.search.outcomes import Outcomes
 from fwsolve.action.solution import WITH_PATH, Solution, without_path
 from fwsolve.action.solvers import geometric
 from fwsolve.action.solvers.refining import adaptive, sliding
-from fwsolve.action.solvers.refining.newton import NO_PATH, minimize_on_mesh
+from fwsolve.action.solvers.refining.newton import NO_PATH
 from fwsolve.action.solvers.refining.sensitivity import with_slope
 from fwsolve.action.window import Window
 from fwsolve.arrays import Floats
@@ -174,13 +175,14 @@ class Refinement:
         # A longer or a better time may yet bring the cost down a long way.
         generous = _GENEROUS if self.long or self.conditions.free_time[start.row] else 3
 
-        def is_known(path: Floats) -> bool:
-            moved = replace(start, path=path, rate=np.nan)
+        def is_known(path: Floats, mesh: Mesh = start.mesh) -> bool:
+            moved = replace(start, mesh=mesh, path=path, rate=np.nan)
             return any(alike(self.window, moved, other, _NEARING) for other in resting)
 
-        found = minimize_on_mesh(constraint, start, _ROUGH, generous * ceiling, is_known)
+        found = adaptive.minimize_without_leaps(constraint, start, _ROUGH, generous * ceiling, is_known)
         self.tried += [start, found] if found.status in WITH_PATH else [start]
-        if found.status in WITH_PATH and not is_known(found.path):
+        known = found.status in WITH_PATH and is_known(found.path, found.mesh)
+        if found.status in WITH_PATH and not known:
             return found
         if found.status is Status.FAILED and np.isfinite(start.rate):
             found = self._along_kinks(

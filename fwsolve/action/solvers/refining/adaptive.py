@@ -1,5 +1,6 @@
 """Refine the mesh where the path is rough, then confirm the rate by halving every cell."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from fwsolve.action.events.constraint import Constraint
 from fwsolve.action.mesh import Mesh
 from fwsolve.action.solution import WITH_PATH, Solution
 from fwsolve.action.solvers.refining.newton import minimize_on_mesh
-from fwsolve.arrays import Floats
+from fwsolve.arrays import Bools, Floats
 from fwsolve.progress import OUT_OF_TIME, out_of_time
 from fwsolve.status import Status
 
@@ -20,6 +21,7 @@ _MOST_ROUNDS = 40
 _MOST_ADDED_CELLS = 600
 _MOST_SETBACKS = 5  # meshes on which the minimisation may stall
 _FIT, _MOST_FITTINGS = 3e-3, 4  # see `fitted`
+_LEAPS, _MOST_REFITS = 0.15, 5  # of how far a path moves; see `_leaps`
 _UNCONFIRMED = 10  # the error after refining only some cells is taken as this times the change
 
 
@@ -48,7 +50,7 @@ def _solve(
     constraint: Constraint, start: Solution, tolerance: float, ceiling: float, confirm: bool
 ) -> Solution:
     most_cells = 2 * len(start.mesh.widths) + _MOST_ADDED_CELLS
-    current = minimize_on_mesh(constraint, start, tolerance, 2 * ceiling)
+    current = minimize_without_leaps(constraint, start, tolerance, 2 * ceiling)
     if current.status not in WITH_PATH:
         return current
     best, setbacks, jumps = _unconfirmed(current, np.inf), 0, False
@@ -87,6 +89,32 @@ def _solve(
     return replace(best, error=np.inf, reason=JUMPS) if jumps else best
 
 
+def minimize_without_leaps(
+    constraint: Constraint,
+    start: Solution,
+    tolerance: float,
+    ceiling: float,
+    is_known: Callable[[Floats], bool] = lambda path: False,
+) -> Solution:
+    """The minimum on the mesh of `start`, or on a finer one if it makes use of a cell too wide."""
+    found = minimize_on_mesh(constraint, start, tolerance, ceiling, is_known)
+    for _ in range(_MOST_REFITS):
+        if found.status not in WITH_PATH or not _leaps(found).any():
+            break
+        found = minimize_on_mesh(constraint, fitted(found, found.mesh), tolerance, ceiling)
+    return found
+
+
+def _leaps(found: Solution) -> Bools:
+    """The cells whose polynomial is far from resolved.
+
+    Collocation sees the action at the nodes alone, so a path can leap a barrier between them for
+    nothing.
+    """
+    extent = np.abs(found.path).max(0)
+    return (found.mesh.tails(found.path) > _LEAPS * np.maximum(extent, 1e-3 * extent.max())).any(1)
+
+
 def fitted(start: Solution, mesh: Mesh) -> Solution:
     """The start on `mesh`, with the cells halved in which it would lose its shape."""
     extent = np.abs(start.path).max(0) + 1e-300
@@ -123,6 +151,7 @@ def _refined(constraint: Constraint, found: Solution, tolerance: float) -> tuple
         extent = np.abs(found.path).max(0) + window.spread * np.sqrt(abs(found.rate)) + 1e-300
         roughness += ((tails / extent)[:, ~window.frozen] ** 2).sum(1) / 10
     rough = roughness > max(tolerance, 1e-3 * roughness.max())
+    rough |= _leaps(found)
     middles = (mesh.edges[:-1] + mesh.widths / 2)[rough]
     brackets, jumps = _around_kinks(constraint, found, tolerance)
     return mesh.with_edges(np.r_[middles, brackets]), jumps
