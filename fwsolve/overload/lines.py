@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,10 +14,24 @@ from fwsolve.sde.trace.tracing import concrete, gathered
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Lines:
-    """Lines with flows Y = flow + sensitivity·(x − x0), in units of each line's limit.
+    """L lines with flows Y = flow + sensitivity·(x − x0), in units of each line's limit.
 
-    A line's temperature follows τΘ' + Θ = Y² from Θ(0) = `theta0`, which defaults to flow². It
-    overloads at |Y| = 1 in current and at Θ = 1 in temperature. τ = 0 means Θ = Y².
+    A line's temperature follows τΘ' + Θ = Y², where Θ is the rise above ambient over the rise that
+    is allowed. It overloads at |Y| = 1 in current and at Θ = 1 in temperature. Each argument is
+    also an attribute, which cannot be changed.
+
+    Args:
+        sensitivity: (L, m), the change in Y for a unit of each coordinate of x, such as 1/MW.
+        flow: Y at time 0, (L,).
+        tau: The thermal time constant τ, (L,) or one for all, in the SDE's unit of time. With
+            τ = 0, Θ is Y².
+        theta0: Θ at time 0, (L,) or one for all. By default flow², the steady temperature.
+        labels: A name for each line, for tables and messages.
+
+    Examples:
+        >>> lines = fw.Lines([[0.006, -0.004], [0.002, 0.001]], flow=[0.6, -0.3], tau=0.25)
+        >>> len(lines), lines.tau
+        (2, array([0.25, 0.25]))
     """
 
     sensitivity: Floats  # (L, m)
@@ -26,7 +39,7 @@ class Lines:
     tau: Floats  # (L,)
     theta0: Floats | None  # (L,)
     labels: tuple[str, ...] | None
-    _given: dict[str, Any] = field(repr=False)  # as jax.grad sees them
+    _given: dict[str, ArrayLike | None] = field(repr=False)  # as jax.grad sees them
     _measured: Floats  # θ₀ where it was measured, and NaN where it is only the flow squared
 
     def __init__(
@@ -46,11 +59,19 @@ class Lines:
                 f"sensitivity must have a row for each line and a column for each coordinate of "
                 f"x, but has shape {matrix.shape}. For one line, write [[c1, c2, ...]]."
             )
-        values: dict[str, Any] = {"sensitivity": matrix, "theta0": None}
-        for name in ("flow", "tau") + (() if theta0 is None else ("theta0",)):
-            values[name] = one_each(name, concrete(given[name]), len(matrix), "lines")
+
+        def for_each_line(name: str) -> Floats:
+            array = one_each(name, concrete(given[name]), len(matrix), "lines")
             if name != "flow":
-                require(name, values[name], values[name] >= 0, "0 or more")
+                require(name, array, array >= 0, "0 or more")
+            return array
+
+        values: dict[str, object] = {
+            "sensitivity": matrix,
+            "flow": for_each_line("flow"),
+            "tau": for_each_line("tau"),
+            "theta0": None if theta0 is None else for_each_line("theta0"),
+        }
         if np.size(given["flow"]) != len(matrix):
             raise InputError(f"flow needs an entry for each of the {len(matrix)} lines.")
         if labels is not None and len(labels) != len(matrix):
@@ -70,13 +91,24 @@ class Lines:
         return f"Lines({len(self)} lines, {self.sensitivity.shape[1]} coordinates)"
 
     def select(self, rows: ArrayLike) -> "Lines":
-        """The lines at these positions, in this order."""
+        """Some of the lines.
+
+        Args:
+            rows: Their positions from 0, in the order wanted, or a mask (L,).
+
+        Returns:
+            Those lines, each under its label or else its former position.
+
+        Examples:
+            >>> fw.Lines([[1.0], [2.0]], flow=[0.6, 0.3], tau=0.5).select([1]).flow
+            array([0.3])
+        """
         try:
             index = np.atleast_1d(np.arange(len(self))[np.asarray(rows)])
         except IndexError:
             raise InputError(f"{rows!r:.60} are not positions among {len(self)} lines.") from None
         theta0 = None if self.theta0 is None else self.theta0[index]
-        labels = [self._names[row] for row in index]
+        labels = [str(self._names[row]) for row in index]
         return Lines(
             self.sensitivity[index], self.flow[index], self.tau[index], theta0, labels=labels
         )._measuring(self._measured[index])
@@ -87,14 +119,12 @@ class Lines:
         return self
 
     @property
-    def _names(self) -> Sequence[Any]:
+    def _names(self) -> Sequence[str] | range:
         return self.labels or range(len(self))
 
     @cached_property
     def _start(self) -> Floats:
         """Θ(0). With τ = 0 the temperature has no memory, so it is the flow squared."""
-        return (
-            self.flow**2
-            if self.theta0 is None
-            else np.where(self.tau > 0, self.theta0, self.flow**2)
-        )
+        if self.theta0 is None:
+            return self.flow**2
+        return np.where(self.tau > 0, self.theta0, self.flow**2)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any, SupportsIndex, overload
+from typing import SupportsIndex, overload
 
 import numpy as np
 
@@ -14,27 +14,39 @@ from fwsolve.action.search.outcomes import LOCAL, PROVED, Outcomes
 from fwsolve.arrays import Bools, Floats, Ints
 from fwsolve.overload.lines import Lines
 from fwsolve.sde.equation import SDE
-from fwsolve.sde.trace.tracing import concrete, is_followed
+from fwsolve.sde.trace.tracing import concrete
 from fwsolve.status import SETTLED, Route, Status
-from fwsolve.table import Table, Tabular, rate_text
+from fwsolve.table import Cells, Table, Tabular, rate_text
 
 NAMES = ("current", "lower_bound", "taylor", "first_order", "temperature")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class OverloadPath(Path):
-    """The most likely path to one line's overload. It ends at the time of overload."""
+    """The most likely path to one line's overload. It ends at the time of overload.
+
+    It has all that a `Path` has, and the line's flow and temperature on the way.
+
+    Attributes:
+        line: The line, alone.
+
+    Examples:
+        >>> sde, lines = fw.ou(0, gamma=1, volatility=1), fw.Lines([[1.0]], flow=[0.6], tau=0.5)
+        >>> path = fw.temperature_rate(sde, lines, horizon=1).paths[0]
+        >>> path.temperature[[0, -1]].round(4)
+        array([0.36, 1.  ])
+    """
 
     line: Lines = field(kw_only=True)
 
     @cached_property
     def flow(self) -> Floats:
-        """Y at `ts`, in units of the limit."""
+        """Y at `ts`, (n,), in units of the limit."""
         return self.line.flow[0] + (self._states - self._window.x0) @ self.line.sensitivity[0]
 
     @cached_property
     def temperature(self) -> Floats:
-        """Θ at `ts`; the limit is 1."""
+        """Θ at `ts`, (n,). The limit is 1."""
         line, found = self.line, self._found
         if len(self.ts) < 2:
             return line._start[: len(self.ts)]
@@ -72,7 +84,11 @@ class _Paths(Sequence[OverloadPath]):
         solved, row = self.solved, range(len(self))[row]
         found = solved.best(row)
         return OverloadPath(
-            *(found.rate, found.error, found.status, found.reason, self.sde),
+            found.rate,
+            found.error,
+            found.status,
+            found.reason,
+            self.sde,
             line=self.lines.select([row]),
             starts=int(solved.starts[row]),
             iterations=int(solved.iterations[row]),
@@ -112,7 +128,11 @@ class LineRates(Tabular):
     @classmethod
     def _of(cls, solved: Outcomes, sde: SDE, lines: Lines) -> "LineRates":
         return cls(
-            *(solved.rate, solved.error, solved.status, solved.time, _Paths(sde, lines, solved)),
+            solved.rate,
+            solved.error,
+            solved.status,
+            solved.time,
+            _Paths(sde, lines, solved),
             route=solved.route,
             starts=solved.starts,
             iterations=solved.iterations,
@@ -128,11 +148,17 @@ class LineRates(Tabular):
     @cached_property
     def converged(self) -> Bools:
         """Where `rate` is the rate, within `error`."""
-        first, second, third = (self.status == str(status) for status in SETTLED)
-        return first | second | third
+        return np.isin(self.status, SETTLED)
 
     def reason(self, line: SupportsIndex) -> str:
-        """Why this line has no converged rate; empty if it has one."""
+        """Why a line has no converged rate.
+
+        Args:
+            line: Its position, from 0.
+
+        Returns:
+            A phrase, which is empty if the rate converged.
+        """
         above = ""
         if self.status[line] == Status.ABOVE:
             above = (
@@ -148,21 +174,16 @@ class LineRates(Tabular):
         ]
 
     @property
-    def _plain(self) -> Any:
+    def _plain(self) -> Floats:
         """The rates with NaN wherever a bare number would mislead."""
-        mask = np.where(self.converged, 0, np.nan)
-        return (
-            self.rate + mask
-            if is_followed(self.rate)
-            else np.where(self.converged, self.rate, mask)
-        )
+        return self.rate + np.where(self.converged, 0, np.nan)  # a sum, so that jax.grad follows it
 
     def _shown(self) -> Table:
         errors = [f"{error:.1g}" if np.isfinite(error) else "" for error in self.error]
         columns = {"rate": self._texts(), "error": errors, "status": self.status, "time": self.time}
         return Table({"line": self._lines._names} | columns)
 
-    def _columns(self, name: str, prefix: str) -> dict[str, Any]:
+    def _columns(self, name: str, prefix: str) -> dict[str, Cells]:
         unsettled = np.where(self.converged, np.nan, self.rate)
         return {
             name: self._plain,
@@ -182,7 +203,14 @@ class DecayRates(Tabular):
     """The five rates of each line.
 
     Each attribute is an array (L,), with NaN where the rate did not converge or does not apply.
-    `rates["temperature"]`, and likewise for each name, has the errors, statuses and paths.
+    `rates["temperature"]`, and likewise for each name, is a `LineRates` with the errors, statuses
+    and paths.
+
+    Examples:
+        >>> sde, lines = fw.ou(0, gamma=1, volatility=1), fw.Lines([[1.0]], flow=[0.6], tau=0.5)
+        >>> rates = fw.decay_rates(sde, lines, horizon=1)
+        >>> rates.temperature.round(3), rates["temperature"].status.tolist()
+        (array([0.41]), ['converged'])
     """
 
     _results: dict[str, LineRates]
@@ -220,7 +248,7 @@ class DecayRates(Tabular):
         return Table({"line": names} | {name: self[name]._texts() for name in NAMES})
 
     def _data(self) -> Table:
-        columns: dict[str, Any] = {"line": self["current"]._lines._names}
+        columns: dict[str, Cells] = {"line": self["current"]._lines._names}
         for name in NAMES:
             columns |= self[name]._columns(name, f"{name}_")
         return Table(

@@ -18,6 +18,9 @@ if TYPE_CHECKING:
 
 SIZE = (6.4, 7.0)
 _LIMIT: dict[str, Any] = {"linestyle": "--", "linewidth": 1.2}
+# So that the path fills its axes, a limit or a bound is drawn only if the path goes towards it:
+_TOWARDS_LIMIT = 0.5  # by this share of the largest flow,
+_TOWARDS_BOUND = 0.1  # or by this share of the way to the bound
 
 
 def overload_path(
@@ -28,10 +31,19 @@ def overload_path(
     Of many injections, those that move the flow most are drawn.
 
     Args:
-        path: one of a result's `paths`.
-        study: the one that it came from. The figure is then in MW and hours, names the
+        path: One of a result's `paths`.
+        study: The one that it came from. The figure is then in MW and hours, names the
             injections, and is in °C if the line has a conductor.
-        axes: three axes to draw on, which are returned. By default, those of a new figure.
+        axes: Three axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes of the injections, the flow and the temperature.
+
+    Examples:
+        >>> sde, lines = fw.ou(0, gamma=1, volatility=1), fw.Lines([[1.0]], flow=[0.6], tau=0.5)
+        >>> path = fw.temperature_rate(sde, lines, horizon=1).paths[0]
+        >>> fw.plot.overload_path(path)[0].get_title()
+        'Line 0: most likely path to overload, rate 0.4099'
     """
     if not isinstance(path, OverloadPath):
         raise InputError(f"Expected a path such as rates.paths[0], not {path!r:.60}.")
@@ -49,8 +61,9 @@ def overload_path(
 
     _injections(top, path, names, look)
     middle.plot(path.ts, limit * path.flow, color="black", **look)
-    reach = np.r_[path.flow, path.line.flow]
-    signs = [sign for sign in (1, -1) if (sign * reach).max() > 0.5 * np.abs(reach).max()] or [1]
+    flows = np.r_[path.flow, path.line.flow]
+    far = _TOWARDS_LIMIT * np.abs(flows).max()
+    signs = [sign for sign in (1, -1) if (sign * flows).max() > far] or [1]
     for sign in signs:
         entry = "limit" if sign == signs[0] else None
         middle.axhline(sign * limit, color=style.UNSAFE, label=entry, **_LIMIT)
@@ -97,10 +110,10 @@ def _injections(
         ax.plot(
             path.ts, path._states[:, index], color=colour, label=style.plain(names[index]), **look
         )
-        # Only a bound that the injection heads for, and gets some way towards.
         farthest = moved[np.abs(moved[:, index]).argmax(), index]
-        wall = noise_walls(path._window)[int(farthest > 0)][index]
-        if abs(wall) < 10 * abs(farthest):
+        lower, upper = noise_walls(path._window)
+        wall = upper[index] if farthest > 0 else lower[index]
+        if abs(farthest) > _TOWARDS_BOUND * abs(wall):
             ax.axhline(path._window.x0[index] + wall, color=colour, **_LIMIT)
             bounded = True
     if bounded:

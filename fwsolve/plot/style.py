@@ -16,7 +16,7 @@ COLOURS = {
     "first_order": "#0072B2",
     "temperature": "#000000",
 }
-DASHES: dict[str, Any] = {
+DASHES: dict[str, str | tuple[int, tuple[float, ...]]] = {
     "deterministic": (0, (8, 2)),
     "current": (0, (1, 1.2)),
     "lower_bound": (0, (5, 1.5, 1, 1.5)),
@@ -46,7 +46,8 @@ def plain(text: object) -> str:
     """Users' text as matplotlib must get it to show it as written, in a legend too."""
     shown = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
     # A legend skips any label that starts with an underscore.
-    return " " * shown.startswith("_") + shown.replace("$", r"\$")
+    padding = " " if shown.startswith("_") else ""
+    return padding + shown.replace("$", r"\$")
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:

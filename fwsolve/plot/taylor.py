@@ -10,6 +10,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from fwsolve.errors import InputError
 from fwsolve.overload.results import NAMES
 from fwsolve.plot import style
+from fwsolve.status import Status
 from fwsolve.taylor.error_map import error_map
 from fwsolve.taylor.result import TaylorAccuracy
 
@@ -22,15 +23,32 @@ _SHADES = (
     *("#542788", "#8073ac", "#b2abd2", "#d8daeb", "#f1f1f7"),
     *("#fff4e4", "#fee0b6", "#fdb863", "#e08214", "#b35806"),
 )
+_LOG_SPAN = 3  # the ratio of the greatest rate to the least above which their axis is logarithmic
+_WIDE_SPAN = 1000  # and above which it has one tick to a decade
 
 
 def rates_against_tau(
     accuracy: TaylorAccuracy, *, line: str | None = None, unit: str = "h", ax: Axes | None = None
 ) -> Axes:
-    """The five rates of one of `accuracy.labels`, by default the first, against τ in `unit`.
+    """One line's five rates against its thermal time constant τ.
 
     The gap is shaded where the heuristic overstates the rate. A curve breaks off where its rate is
     ∞ or did not converge, and a mark on the axis says which.
+
+    Args:
+        accuracy: The result of `taylor_accuracy`.
+        line: One of its `labels`. By default the first.
+        unit: Of τ, for the label of the axis.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> sde, lines = fw.ou(0, gamma=1, volatility=1), fw.Lines([[1.0]], flow=[0.6], tau=0.5)
+        >>> found = fw.taylor_accuracy(sde, lines, horizon=1, taus=[0.5])
+        >>> fw.plot.rates_against_tau(found, unit="min").get_xlabel()
+        'thermal time constant τ (min)'
     """
     if not isinstance(accuracy, TaylorAccuracy):
         raise InputError(f"Expected the result of fw.taylor_accuracy, not {accuracy!r:.60}.")
@@ -45,7 +63,7 @@ def rates_against_tau(
         _plain_ticks(ax.xaxis)
     for name in NAMES[::-1]:
         rates, look = curves.plain(name), style.line_style(name)
-        if (curves.column(name)[2] == "not applicable").all():
+        if (curves.status(name) == Status.NOT_APPLICABLE).all():
             look["label"] += ": does not apply"
         finite = np.isfinite(rates)
         alone = finite & ~np.r_[False, finite[:-1]] & ~np.r_[finite[1:], False]
@@ -75,7 +93,7 @@ def rates_against_tau(
         ax.axvline(own, color="0.6", linewidth=0.8, zorder=0, label=f"the line's own τ, {own:.3g}")
     _frame_rates(ax, exact, heuristic)
     ax.margins(y=0.08)  # room for the marks
-    ax.set_xlabel("thermal time constant τ" + f" ({style.plain(unit)})" * bool(unit))
+    ax.set_xlabel("thermal time constant τ" + (f" ({style.plain(unit)})" if unit else ""))
     ax.set_ylabel("decay rate I, with P ≈ exp(−I/ε)")
     ax.set_title(f"Line {style.plain(label)}")
     ax.legend(frameon=False, fontsize="small", loc="best")
@@ -86,9 +104,9 @@ def _frame_rates(ax: Axes, exact: np.ndarray, heuristic: np.ndarray) -> None:
     """Rates that span decades would flatten the part of a linear axis that matters."""
     rates = np.r_[exact, heuristic]
     rates = rates[np.isfinite(rates)]
-    if len(rates) and 0 < 3 * rates.min() < rates.max():
+    if len(rates) and 0 < _LOG_SPAN * rates.min() < rates.max():
         ax.set_yscale("log")
-        _plain_ticks(ax.yaxis, (1, 2, 5) if rates.max() < 1000 * rates.min() else (1,))
+        _plain_ticks(ax.yaxis, (1, 2, 5) if rates.max() < _WIDE_SPAN * rates.min() else (1,))
 
 
 def _plain_ticks(axis: "Axis", digits: tuple[int, ...] = (1,)) -> None:
@@ -98,10 +116,21 @@ def _plain_ticks(axis: "Axis", digits: tuple[int, ...] = (1,)) -> None:
 
 
 def taylor_error_map(flow: float = 0.5, *, name: str = "taylor", ax: Axes | None = None) -> Axes:
-    """The relative error of an approximation over γT and τ/T, hatched where it is unsafe.
+    """The error approximation/exact − 1 over γT and τ/T, hatched where it is unsafe.
 
-    It holds for any number of OU injections with one γ, on a line whose normalised flow is `flow`.
-    `name` is "taylor", "lower_bound" or "first_order".
+    It holds for any number of OU injections with one γ.
+
+    Args:
+        flow: The line's flow at time 0, in units of its limit.
+        name: "taylor", "lower_bound" or "first_order".
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> fw.plot.taylor_error_map(0.8).get_title()
+        'Error of the Taylor heuristic (OU, flow 80% of limit)'
     """
     reversion, lag, error = error_map(name, flow)
     ax, grid = style.axes(ax), (reversion, lag, 100 * error)

@@ -1,12 +1,13 @@
 """A probability with what is known of its error."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any
 
 from fwsolve.table import Table, Tabular, probability_text
+
+Label = str | int  # of a line, which goes by its position if it has no name
 
 
 class Outcome(StrEnum):
@@ -27,19 +28,31 @@ class Probability(Tabular):
     """The probability of an event, kept as its natural logarithm.
 
     Read it with `status`: unless `converged`, it is a bound ("upper bound"), a rough value
-    ("inaccurate") or NaN, and `reason` says why. What a method does not measure is NaN.
+    ("inaccurate") or NaN. What a method does not measure is NaN.
+
+    Attributes:
+        log_probability: ln P.
+        status: How the estimate ended.
+        reason: Why it did not converge; empty if it did.
+        log_interval: The logarithms of a 95% interval, which is widened by the step bias.
+        relative_error: One standard error of the sampling, over the probability.
+        step_bias: The relative change when the time step is doubled.
+        effective_samples: (Σw)²/Σw² over the paths that met the event, with weights w.
+        samples: How many paths were drawn.
+        steps: How many time steps each took.
+        rate: I, as in exp(−I/ε). Direct sampling does not know it.
     """
 
     log_probability: float
     status: Outcome
     reason: str = ""
-    log_interval: tuple[float, float] = (math.nan, math.nan)  # 95%, widened by the step bias
-    relative_error: float = math.nan  # one standard error of the sampling, over the probability
-    step_bias: float = math.nan  # the relative change when the time step is doubled
-    effective_samples: float = math.nan  # (Σw)²/Σw² over the paths that met the event
+    log_interval: tuple[float, float] = (math.nan, math.nan)
+    relative_error: float = math.nan
+    step_bias: float = math.nan
+    effective_samples: float = math.nan
     samples: int = 0
     steps: int = 0
-    rate: float = math.nan  # I, as in exp(−I/ε); direct sampling does not know it
+    rate: float = math.nan
     _only_noisy: bool = field(default=False, kw_only=True)  # inaccurate, but `interval` holds
 
     @property
@@ -49,17 +62,19 @@ class Probability(Tabular):
 
     @property
     def interval(self) -> tuple[float, float]:
+        """The 95% interval as floats."""
         return math.exp(self.log_interval[0]), math.exp(self.log_interval[1])
 
     @property
     def converged(self) -> bool:
+        """Whether this is the probability, to the accuracy that was asked for."""
         return self.status in (Outcome.CONVERGED, Outcome.CERTAIN, Outcome.UNREACHABLE)
 
-    def _rows(self) -> list[tuple[dict[str, Any], "Probability"]]:
+    def _rows(self) -> list[tuple[dict[str, Label], "Probability"]]:
         """Each estimate of the table, after the cells that name it."""
         return [({}, self)]
 
-    def _unsettled(self, method: str) -> list[tuple[Any, "Probability"]]:
+    def _unsettled(self, method: str) -> list[tuple[Label | None, "Probability"]]:
         """The estimates that fell short, each with its line.
 
         Direct sampling sees few overloads of a safe line as a rule, so that is left to its status.
@@ -77,17 +92,18 @@ class Probability(Tabular):
 
         chance = "" if math.isnan(self.log_probability) else probability_text(self.log_probability)
         mark = {Outcome.UPPER_BOUND: "< ", Outcome.INACCURATE: "~ "}.get(self.status, "")
-        spanned = self.samples and not math.isnan(self.log_interval[1])
+        has_interval = self.samples > 0 and not math.isnan(self.log_interval[1])
+        ends = map(probability_text, self.log_interval)
         return {
             "probability": mark + chance,
-            "95% interval": " to ".join(map(probability_text, self.log_interval)) * bool(spanned),
+            "95% interval": " to ".join(ends) if has_interval else "",
             "step bias": number(self.step_bias, "+.1%"),
             "effective samples": number(self.effective_samples, ",.0f"),
             "rate": number(self.rate, ".5g"),
             "status": self.status,
         }
 
-    def _record(self) -> dict[str, Any]:
+    def _record(self) -> dict[str, float | str]:
         """Flat, with NaN wherever a bare number would mislead."""
         log10 = self.log_probability / math.log(10)
         underflows = self.probability == 0 and math.isfinite(log10)
@@ -117,19 +133,23 @@ class Probability(Tabular):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class OverloadProbability(Probability):
-    """The probability that any line overloads, and in `lines` that of each one."""
+    """The probability that any line overloads.
+
+    Attributes:
+        lines: A `Probability` for each line on its own.
+    """
 
     lines: tuple[Probability, ...] = field(kw_only=True)
-    _names: Sequence[Any] = field(kw_only=True)
+    _names: Sequence[Label] = field(kw_only=True)
 
-    def _rows(self) -> list[tuple[dict[str, Any], Probability]]:
+    def _rows(self) -> list[tuple[dict[str, Label], Probability]]:
         if not self.lines:  # the event was a threshold
             return super()._rows()
         named = zip(("any", *self._names), (self, *self.lines), strict=True)
         return [({"line": name}, one) for name, one in named]
 
 
-def _columns(rows: list[dict[str, Any]]) -> dict[str, list[Any]]:
+def _columns(rows: Sequence[Mapping[str, float | str]]) -> dict[str, list[float | str]]:
     return {name: [row[name] for row in rows] for name in rows[0]}
 
 

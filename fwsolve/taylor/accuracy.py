@@ -17,6 +17,9 @@ from fwsolve.taylor.curves import Model, trace_curves
 from fwsolve.taylor.leader import Contest
 from fwsolve.taylor.result import TaylorAccuracy
 
+# The default τ, over the horizon. The least is just under 1/100, so that rounding keeps that one.
+_LEAST_TAU, _GREATEST_TAU = 0.0099999, 2.0
+
 
 def taylor_accuracy(
     sde: SDE,
@@ -30,13 +33,32 @@ def taylor_accuracy(
     tolerance: float = TOLERANCE,
     progress: Progress | None = None,
 ) -> TaylorAccuracy:
-    """The heuristic, the lower bound and the first order against the exact temperature rate.
+    """The heuristic, the lower bound and the first order against the exact temperature rate I.
 
-    `select` names lines by label or position. By default it is the most exposed line that does not
-    start at its limit. `taus` defaults to round values from horizon/100 to twice the horizon,
-    those lines' own τ, and the τ that most lines have. `epsilon` turns an error in a rate into a
-    factor in exp(−I/ε). `within` is the relative error up to which an approximation counts as
-    good; `tolerance` is the solver's.
+    Each one's relative error is approximation/I − 1. Above 0 it is unsafe, since it understates the
+    probability exp(−I/ε). `DecayRates` gives their formulas.
+
+    Args:
+        sde: The injections, with m coordinates.
+        lines: L lines, with a sensitivity to each coordinate.
+        horizon: T, in the SDE's unit of time.
+        taus: The values of τ, (n,), in that unit. By default, round values from T/100 to 2T, the
+            chosen lines' own τ, and the τ that most lines have.
+        select: Lines, by label or by position from 0. By default, the most exposed one that does
+            not start at its limit.
+        epsilon: ε, which turns an error in a rate into a factor in the probability.
+        within: The relative error up to which an approximation counts as good.
+        tolerance: On each rate, relative.
+        progress: Called with `(done, total)` on the way.
+
+    Returns:
+        The rates and their errors for each chosen line and τ, and where each is good or unsafe.
+
+    Examples:
+        >>> sde, lines = fw.ou(0, gamma=1, volatility=1), fw.Lines([[1.0]], flow=[0.6], tau=0.5)
+        >>> found = fw.taylor_accuracy(sde, lines, horizon=1, taus=[0.5])
+        >>> found.relative_error("taylor").round(3), found.unsafe("taylor")
+        (array([[-0.097]]), array([[False]]))
     """
     if not isinstance(lines, Lines):
         raise InputError(f"lines must be fw.Lines(sensitivity, flow, tau), not {lines!r:.60}.")
@@ -81,24 +103,26 @@ def _default_taus(horizon: float, taus: Floats, rows: list[int]) -> Floats:
     """1, 2 and 5 times the powers of ten, the τ of these rows, and the commonest of all lines."""
     distinct, counts = np.unique(taus, return_counts=True)
     own = np.r_[taus[rows], distinct[counts.argmax()]]
-    powers = range(int(np.floor(np.log10(horizon))) - 2, int(np.ceil(np.log10(horizon))) + 1)
+    decade = int(np.floor(np.log10(horizon)))
+    powers = range(decade - 2, decade + 2)
     values = np.array([float(f"{digit}e{power}") for power in powers for digit in (1, 2, 5)])
-    wanted = (values >= horizon / 100.001) & (values <= 2 * horizon)
-    return np.union1d(values[wanted & ~np.isclose(values[:, None], own, atol=0).any(1)], own)
+    in_range = (values >= _LEAST_TAU * horizon) & (values <= _GREATEST_TAU * horizon)
+    repeated = np.isclose(values[:, None], own, atol=0).any(1)
+    return np.union1d(values[in_range & ~repeated], own)
 
 
 def _positions(lines: Lines, select: int | str | Sequence[int | str]) -> list[int]:
-    rows = []
+    rows, labels = [], lines.labels or ()
     for name in np.atleast_1d(np.array(select, object)).tolist():
-        if isinstance(name, str) and name in (lines.labels or ()):
-            rows.append(lines._names.index(name))
+        if isinstance(name, str) and name in labels:
+            rows.append(labels.index(name))
         elif np.issubdtype(type(name), np.integer) and -len(lines) <= name < len(lines):
             rows.append(int(name) % len(lines))
         else:
-            labels = f", or a label such as {lines.labels[0]!r}" if lines.labels else ""
+            by_label = f", or a label such as {labels[0]!r}" if labels else ""
             raise InputError(
                 f"select: {name!r:.60} is not a line. Give a position from 0 to "
-                f"{len(lines) - 1}{labels}."
+                f"{len(lines) - 1}{by_label}."
             )
     if not rows:
         raise InputError("select names no line. Leave it out for the most exposed one.")

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass
-from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +17,9 @@ from fwsolve.status import SETTLED, Status
 APPROXIMATIONS = ("taylor", "lower_bound", "first_order")
 
 _PER_DECADE = 8  # values of τ at which the errors are looked at
+_MOST_SCANNED = 60  # of those in all, however many decades are asked for
 _SHARP = 0.005  # the relative gap in τ to which the end of a range is found
-_MOST_HALVINGS = 16
+_MOST_HALVINGS = 16  # only a gap that starts at τ = 0 needs so many
 _BAND = 10  # the greatest ratio of two τ in one solve, whose mesh is that of its least τ
 
 
@@ -37,6 +37,7 @@ class Curves:
     rates: Floats
     errors: Floats
     statuses: np.ndarray
+    local: Bools  # where the rate is a bound that rests on local solves
     reasons: np.ndarray
 
     def at(self, taus: Floats) -> "Curves":
@@ -47,13 +48,16 @@ class Curves:
         index = NAMES.index(name)
         return self.rates[:, index], self.errors[:, index], self.statuses[:, index]
 
+    def status(self, name: str) -> np.ndarray:
+        return self.statuses[:, NAMES.index(name)]
+
     def plain(self, name: str) -> Floats:
         """The rates, with NaN for any that did not converge or does not apply."""
         rate, _, status = self.column(name)
         return np.where(np.isin(status, SETTLED), rate, np.nan)
 
     def unsettled(self, name: str) -> Bools:
-        return ~np.isin(self.column(name)[2], [*SETTLED, Status.NOT_APPLICABLE])
+        return ~np.isin(self.status(name), [*SETTLED, Status.NOT_APPLICABLE])
 
     def excess(self, name: str) -> Floats:
         """The approximation less the exact rate, and 0 where both are ∞."""
@@ -69,7 +73,8 @@ class Curves:
     def overstates(self, name: str, tolerance: float) -> Bools:
         """Whether it exceeds the exact rate by more than the solves can account for."""
         exact, error, _ = self.column("temperature")
-        return self.excess(name) > self.column(name)[1] + np.maximum(error, tolerance * exact)
+        _, own_error, _ = self.column(name)
+        return self.excess(name) > own_error + np.maximum(error, tolerance * exact)
 
     def side(self, name: str, within: float) -> Floats:
         """−1 below the band ±`within` of relative error, 0 in it and +1 above.
@@ -81,9 +86,9 @@ class Curves:
 
     def ranges(self, name: str, within: float) -> list[tuple[float, float]]:
         """The intervals of τ over which the relative error stays in the band."""
-        pairs = zip(self.side(name, within) == 0, self.tau.tolist(), strict=True)
-        runs = ([tau for _, tau in run] for good, run in groupby(pairs, lambda p: p[0]) if good)
-        return [(run[0], run[-1]) for run in runs]
+        good = np.r_[False, self.side(name, within) == 0, False]
+        opens, closes = good[1:-1] & ~good[:-2], good[1:-1] & ~good[2:]
+        return list(zip(self.tau[opens].tolist(), self.tau[closes].tolist(), strict=True))
 
 
 def with_tau(lines: Lines, rows: Ints, tau: Floats) -> Lines:
@@ -97,7 +102,7 @@ def trace_curves(model: Model, lines: Lines, row: int, taus: Floats, within: flo
     scan = np.zeros(1)
     if top := taus.max():
         bottom = min(taus[taus > 0].min(), top / 10, model.horizon / 100)
-        count = int(np.clip(_PER_DECADE * (np.log10(top) - np.log10(bottom)), 2, 60))
+        count = int(np.clip(_PER_DECADE * (np.log10(top) - np.log10(bottom)), 2, _MOST_SCANNED))
         scan = np.r_[0, np.geomspace(bottom, top, count + 1)[:-1]]
     curves = _solved(model, lines, row, np.union1d(scan, taus))
     for _ in range(_MOST_HALVINGS):
@@ -113,7 +118,8 @@ def trace_curves(model: Model, lines: Lines, row: int, taus: Floats, within: flo
 def _solved(model: Model, lines: Lines, row: int, taus: Floats) -> Curves:
     parts = []
     while len(taus):
-        band, taus = np.split(taus, [np.searchsorted(taus, _BAND * taus[0], "right")])
+        near = taus <= _BAND * taus[0]
+        band, taus = taus[near], taus[~near]
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             found = decay_rates(
                 model.sde,
@@ -122,13 +128,12 @@ def _solved(model: Model, lines: Lines, row: int, taus: Floats) -> Curves:
                 tolerance=model.tolerance,
             )
         results = [found[name] for name in NAMES]
-        arrays = (
+        rates, errors, statuses, local = (
             np.column_stack([getattr(result, part) for result in results])
-            for part in ("rate", "error", "status")
+            for part in ("rate", "error", "status", "local")
         )
         reasons = [[result.reason(i) for result in results] for i in range(len(band))]
-        rates, errors, statuses = arrays
-        parts.append(Curves(band, rates, errors, statuses, np.array(reasons)))
+        parts.append(Curves(band, rates, errors, statuses, local, np.array(reasons)))
     return _merged(parts)
 
 

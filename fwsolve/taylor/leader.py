@@ -15,6 +15,7 @@ from fwsolve.status import SETTLED, Status
 from fwsolve.taylor.curves import Model, with_tau
 
 _PILOTS = 2  # likely lines, whose least rate is the cutoff for all others
+_TIE = 4  # tolerances within which two rates are equal: the errors of both, twice over
 _LEAST_CUTOFF = 1e-9  # for when a pilot overloads without noise
 
 
@@ -45,12 +46,13 @@ class Contest:
         """By the current rate that a Gaussian flow would have."""
         lines, window = self.lines, window_of(self.model.sde, self.model.horizon)
         deviation = np.sqrt(window.variance_along(lines.sensitivity)) + 1e-300
-        keys = -np.abs(lines.flow), (1 - np.abs(lines.flow)) / deviation
-        return self._rows[np.lexsort([key[self._rows] for key in keys])]
+        loading = np.abs(lines.flow[self._rows])
+        room = (1 - loading) / deviation[self._rows]
+        return self._rows[np.lexsort([-loading, room])]  # by room, and a tie by loading
 
     def leader(self, taus: Floats, incumbent: int | None = None) -> Leader:
         """With these τ, one for each line. A tie goes to `incumbent`, or else to the first line."""
-        slack = 1 + 4 * self.model.tolerance
+        slack = 1 + _TIE * self.model.tolerance
         rows, rate, error, status = self._contenders(taus, slack**2)
         settled = np.isin(status, SETTLED)
         least = rate[settled].min(initial=np.inf)
@@ -60,8 +62,8 @@ class Contest:
         if doubtful and np.isinf(least):
             return Leader(doubtful[0], np.nan, doubtful)
         tied = rows[settled & (rate <= least * slack)].tolist()
-        if incumbent in tied:
-            return Leader(tied[tied.index(incumbent)], float(least), doubtful)
+        if incumbent is not None and incumbent in tied:
+            return Leader(incumbent, float(least), doubtful)
         # If no line can overload, the likeliest stands for all.
         return Leader(tied[0] if np.isinf(least) else min(tied), float(least), doubtful)
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Any
 
 import numpy as np
 
@@ -12,19 +11,23 @@ from fwsolve.arrays import Bools, Floats
 from fwsolve.errors import InputError
 from fwsolve.overload.results import NAMES
 from fwsolve.status import Status
-from fwsolve.table import Table, Tabular, rate_text
+from fwsolve.table import Cells, Table, Tabular, first_few, rate_text
 from fwsolve.taylor.curves import APPROXIMATIONS, Curves
 from fwsolve.taylor.leader import Contest, Leader
-
-_MOST_NAMED = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TaylorAccuracy(Tabular):
-    """The approximations against the exact rate I. Arrays have a row for each of `labels` and a
-    column for each of `taus`, with NaN where a rate did not converge or does not apply.
+    """The approximations against the exact rate I, from `taylor_accuracy`.
 
-    `name` is "taylor", "lower_bound" or "first_order". `to_pandas` has each error and status.
+    Arrays have a row for each of `labels` and a column for each of `taus`, with NaN where a rate
+    did not converge or does not apply. A method's `name` is "taylor", "lower_bound" or
+    "first_order". `to_pandas` has each error and status.
+
+    Attributes:
+        taus: The values of τ, (n,), rising.
+        epsilon: ε, for `log10_factor`.
+        within: The relative error that counts as good, for `ranges`.
     """
 
     taus: Floats
@@ -38,6 +41,7 @@ class TaylorAccuracy(Tabular):
 
     @property
     def labels(self) -> tuple[str, ...]:
+        """Of the lines that were compared."""
         return tuple(map(self._label, self._rows))
 
     @property
@@ -56,7 +60,7 @@ class TaylorAccuracy(Tabular):
         return not self._troubles()
 
     def rate(self, name: str = "temperature") -> Floats:
-        """Any of the five rates."""
+        """Any of the five rates, so `name` may also be "current" or "temperature"."""
         return self._stacked(name, NAMES, Curves.plain)
 
     def relative_error(self, name: str = "taylor") -> Floats:
@@ -90,21 +94,21 @@ class TaylorAccuracy(Tabular):
         return str(self._contest.lines._names[row])
 
     def _named(self, rows: Iterable[int]) -> str:
-        labels = list(map(self._label, rows))
-        more = len(labels) - _MOST_NAMED
-        return ", ".join(labels[:_MOST_NAMED]) + f" and {more:,} more" * (more > 0)
+        return first_few([self._label(row) for row in rows])
 
-    def _stacked(self, name: str, valid: tuple[str, ...], read: Callable[..., Any]) -> Any:
+    def _stacked(
+        self, name: str, valid: tuple[str, ...], read: Callable[[Curves, str], np.ndarray]
+    ) -> np.ndarray:
         require_name(name, valid)
         return np.array([read(curves.at(self.taus), name) for curves in self._curves])
 
     def _flags(self, name: str) -> np.ndarray:
-        status = self._stacked(name, NAMES, Curves.column)[:, 2]
-        cases = self.unsafe(name), status == "not applicable", np.isnan(self.relative_error(name))
+        absent = self._stacked(name, NAMES, Curves.status) == Status.NOT_APPLICABLE
+        cases = self.unsafe(name), absent, np.isnan(self.relative_error(name))
         return np.select(cases, ["unsafe", "not applicable", "unknown"], "safe")
 
     def _data(self) -> Table:
-        columns: dict[str, Any] = {
+        columns: dict[str, Cells] = {
             "line": np.repeat(self.labels, len(self.taus)),
             "tau": np.tile(self.taus, len(self._rows)),
             **{name: self.rate(name).ravel() for name in NAMES},
@@ -118,7 +122,9 @@ class TaylorAccuracy(Tabular):
                 *(curves.at(self.taus).column(name) for curves in self._curves), strict=True
             )
             rate, columns[f"{name}_error"], columns[f"{name}_status"] = map(np.concatenate, parts)
-            columns[f"{name}_unconverged"] = np.where(np.isnan(columns[name]), rate, np.nan)
+            columns[f"{name}_unconverged"] = np.where(
+                np.isnan(self.rate(name).ravel()), rate, np.nan
+            )
         return Table(columns)
 
     def _cells(self, position: int, digits: int = 4) -> list[tuple[str, list[str]]]:
@@ -126,7 +132,10 @@ class TaylorAccuracy(Tabular):
         curves = self._curves[position].at(self.taus)
 
         def texts(name: str) -> list[str]:
-            return [_rate(*row, digits) for row in zip(*curves.column(name), strict=True)]
+            rows = zip(*curves.column(name), curves.local[:, NAMES.index(name)], strict=True)
+            return [
+                _rate(rate, error, status, local, digits) for rate, error, status, local in rows
+            ]
 
         cells = [("tau", [f"{tau:.4g}" for tau in self.taus]), ("exact", texts("temperature"))]
         for name in APPROXIMATIONS:
@@ -150,7 +159,7 @@ class TaylorAccuracy(Tabular):
         curves, findings = self._curves[position], []
         for name in APPROXIMATIONS:
             start = f"Line {self.labels[position]}, {name}:"
-            absent = curves.column(name)[2] == Status.NOT_APPLICABLE
+            absent = curves.status(name) == Status.NOT_APPLICABLE
             if absent.any():
                 reason = curves.reasons[absent.argmax(), NAMES.index(name)]
                 findings.append(f"{start} does not apply, because {reason}.")
@@ -196,8 +205,8 @@ class TaylorAccuracy(Tabular):
             taus = [tau for _, tau in run]
             spans.append(f"{name} for τ {_span(taus[0], taus[-1])}{unit}")
         subject = "of the other lines" if at_limit.any() and not at_limit.all() else "line"
-        changes = " CHANGES with τ" * (len(set(self.most_exposed) - {None}) > 1)
-        proviso = ", if all lines are given the same τ" * bool(np.ptp(self._contest.lines.tau))
+        changes = " CHANGES with τ" if len(set(self.most_exposed) - {None}) > 1 else ""
+        proviso = ", if all lines are given the same τ" if np.ptp(self._contest.lines.tau) else ""
         return f"The most exposed {subject}{changes}{proviso}: {'; '.join(spans)}."
 
     def _troubles(self, unit: str = "") -> list[str]:
@@ -224,10 +233,10 @@ def _span(low: float, high: float) -> str:
     return f"= {low:.3g}" if low == high else f"from {low:.3g} to {high:.3g}"
 
 
-def _rate(rate: float, error: float, status: str, digits: int) -> str:
+def _rate(rate: float, error: float, status: str, local: bool, digits: int) -> str:
     """With its trailing zeros, and no digit that the error leaves open."""
     if status != Status.CONVERGED or not 0 < abs(rate) < np.inf:
-        return rate_text(rate, error, status, digits)
+        return rate_text(rate, error, status, digits, local=local)
     known = digits if not error else int(np.clip(np.log10(abs(rate) / error), 1, digits))
     return f"{rate:#.{known}g}".rstrip(".")
 
