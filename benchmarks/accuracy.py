@@ -16,11 +16,12 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 import fwsolve as fw
+from benchmarks.families import FAMILIES, Family
 from benchmarks.peer import Collocation, Model
-from benchmarks.random_problems import FAMILIES, Family, Problem, observable, problem
+from benchmarks.random_problems import Problem, problem
 from benchmarks.timing import markdown
 
-COUNT = 240
+COUNT = 40 * len(FAMILIES)  # seeds, of which those of the families `for_ipopt` are used
 _STARTS = 8
 _EDGES = np.unique(
     np.r_[0.01, 0.03, np.linspace(0, 0.9, 10), 1 - 0.1 * 0.45 ** np.arange(1, 14), 1]
@@ -56,7 +57,11 @@ class _Reference:
             miss = p["flow"] + p["c"].T @ mesh.end - p["side"]
         else:
             end = p["x0"] + mesh.end
-            miss = end - p["x1"] if event == "endpoint" else observable(end, p) - p["level"]
+            miss = (
+                end - p["x1"]
+                if event == "endpoint"
+                else family.observable(end, p, casadi) - p["level"]
+            )
         self.solver = mesh.solver(miss, casadi.vcat(list(p.values())), tol=1e-10, max_iter=150)
 
     def solve(self, p: dict[str, Any], start: "_Found") -> "_Found":
@@ -148,9 +153,10 @@ def judge(seed: int) -> Counter[str]:
 
 
 def run(seeds: range = range(COUNT)) -> str:
-    totals: dict[str, Counter[str]] = {family.name: Counter() for family in FAMILIES}
+    totals: dict[str, Counter[str]] = {f.name: Counter() for f in FAMILIES if f.for_ipopt}
     for seed in seeds:
-        totals[problem(seed).family.name].update(judge(seed))
+        if (family := problem(seed).family).for_ipopt:
+            totals[family.name].update(judge(seed))
     totals["**all**"] = sum(totals.values(), Counter())
     keys = ["problems", "converged", "checked", "beyond estimate", "wrong"]
     head = [
