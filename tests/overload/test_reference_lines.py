@@ -1,9 +1,14 @@
+import json
+from pathlib import Path
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import fwsolve as fw
 from tests.problems import BENCH, LINES, cubic, line, lines_of, sde_of
+
+REALISTIC = json.loads((Path(__file__).parents[1] / "reference" / "realistic.json").read_text())
 
 
 @pytest.mark.parametrize("name", LINES)
@@ -15,10 +20,26 @@ def test_reference_case(name):
         assert found.status[0] == "converged"
         assert found.rate[0] == pytest.approx(case[kind], rel=1e-6)
         assert abs(found.rate[0] - case[kind]) <= found.error[0] + 1e-8 * case[kind]
-        assert found.time[0] == pytest.approx(case.get(f"{kind}_time", found.time[0]), abs=5e-4)
+        if kind != "lower_bound":  # whose time the reference does not give
+            # From rest, waiting is free, so the cheapest overload comes at the horizon.
+            time = case.get(f"{kind}_time", case["horizon"])
+            assert found.time[0] == pytest.approx(time, abs=5e-4)
     assert rates.current[0] <= rates.lower_bound[0] * (1 + 1e-6) <= rates.temperature[0]
     assert abs(rates["current"].paths[0].flow[-1]) == pytest.approx(1, abs=1e-6)
     assert rates["temperature"].paths[0].temperature[-1] == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize("case", REALISTIC, ids=lambda case: case["name"])
+def test_realistic_wind(case):
+    lines = fw.Lines(case["sensitivity"], case["flow"], case["tau"])
+    found, exact = (
+        fw.temperature_rate(sde_of(case), lines, horizon=case["horizon"]),
+        case["temperature"],
+    )
+    assert (found.status == "converged").all()
+    assert found.rate == pytest.approx(exact, rel=1e-6)
+    assert (np.abs(found.rate - exact) <= found.error + 1e-7 * found.rate).all()
+    assert found.time == pytest.approx(case["time"], abs=5e-4)
 
 
 def test_bench118():
