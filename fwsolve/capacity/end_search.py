@@ -20,6 +20,7 @@ from fwsolve.overload.events import SIGNS
 from fwsolve.status import Status
 
 _TOLERANCE = 1e-6  # on the rate, relative
+_ROUGH = 1e-4  # the same for the first trials, which are seldom nearer than this
 _CUTOFF = 4  # times the target: a rate beyond this only needs to be known as safe
 _NARROWEST = 1e-6  # an interval no wider than this counts as empty
 _AT_WALL = 1e-5  # no path can be solved for much nearer than this to the edge of the farms' reach
@@ -39,7 +40,8 @@ def search_ends(lines: FreeLines, kind: str, rate: float, guess: Floats | None =
         if not len(rows):
             break
         flows = SIGNS[sides] * search.trial[rows, sides]
-        trial = lines.select(rows).probe(kind, flows, _CUTOFF * rate, near=rate)
+        tolerance = _ROUGH if guess is None and not search.sweeps else _TOLERANCE
+        trial = lines.select(rows).probe(kind, flows, _CUTOFF * rate, tolerance, near=rate)
         search.learn(rows, sides, trial)
         if search.sweeps <= _MOST_FOLLOWED:
             _follow(search, lines, kind, (rows, sides), flows, trial)
@@ -80,8 +82,9 @@ def _follow(
             new: replace(trial.paths[old], row=2 * new + trial.paths[old].row % 2)
             for new, old in enumerate(kept.tolist())
         }
+        tolerance = _ROUGH if search.sweeps == 1 and not step else _TOLERANCE
         trial = lines.select(rows).probe(
-            kind, flows, _CUTOFF * search.rate, nearby=nearby, near=0.0
+            kind, flows, _CUTOFF * search.rate, tolerance, nearby=nearby, near=0.0
         )
 
 
@@ -155,7 +158,7 @@ class _Search:
         )
         self._remember(rows[own], sides[own], np.sqrt(np.maximum(found.rate[own], 0)))
         miss = np.abs(found.rate - self.rate)
-        hit = own & found.converged & (miss <= _TOLERANCE * self.rate)
+        hit = own & found.converged & (np.maximum(miss, found.error) <= _TOLERANCE * self.rate)
         safe, unsafe = hit | found.at_least(self.rate), ~hit & found.below(self.rate)
 
         further = safe & (flows > self.inner[here])

@@ -11,7 +11,7 @@ from fwsolve.action.solution import WITH_PATH, Solution
 from fwsolve.action.solvers.refining.newton import minimize_on_mesh
 from fwsolve.arrays import Bools, Floats
 from fwsolve.progress import OUT_OF_TIME, out_of_time
-from fwsolve.status import Status
+from fwsolve.status import Route, Status
 
 JUMPS = (
     "the path crosses a jump in the drift or diffusion, where gradients do not find the minimum; "
@@ -22,6 +22,7 @@ _MOST_ADDED_CELLS = 600
 _MOST_SETBACKS = 5  # meshes on which the minimisation may stall
 _FIT, _MOST_FITTINGS = 3e-3, 4  # see `fitted`
 _LEAPS, _MOST_REFITS = 0.15, 5  # of how far a path moves; see `_leaps`
+_AT_REST = 0.2  # of the tolerance: a start with no more error than this needs no descent
 _UNCONFIRMED = 10  # the error after refining only some cells is taken as this times the change
 
 
@@ -50,7 +51,10 @@ def _solve(
     constraint: Constraint, start: Solution, tolerance: float, ceiling: float, confirm: bool
 ) -> Solution:
     most_cells = 2 * len(start.mesh.widths) + _MOST_ADDED_CELLS
-    current = minimize_without_leaps(constraint, start, tolerance, 2 * ceiling)
+    current = start
+    at_rest = start.status is Status.CONVERGED and start.route is Route.REFINING
+    if not (at_rest and start.error <= _AT_REST * tolerance * start.rate):
+        current = minimize_without_leaps(constraint, start, tolerance, 2 * ceiling)
     if current.status not in WITH_PATH:
         return current
     best, setbacks, jumps = _unconfirmed(current, np.inf), 0, False
