@@ -21,6 +21,7 @@ _GAIN = 1.25  # a response that exceeds the linear one by this factor may hide a
 _WIDTHS = np.array([1.5, 5, 16])  # of a push, in relaxation times
 _MOST_CENTRES = 16  # in time, for each width
 _MOST_PROBES = 1024
+_MOST_BLENDS = 30  # every pair of six coordinates
 
 
 class Pushes(NamedTuple):
@@ -51,13 +52,18 @@ class Probes:
 def probes_at(window: Window, conditions: Conditions, radius: float) -> Probes:
     """With at least this radius. They are kept for radii a factor √2 apart."""
     level = int(np.ceil(2 * np.log2(max(radius, _FAINT))))
-    key = level, conditions.timing.finest
+    key = level, *_key(conditions)
     return window.derived(("probes", *key), lambda: _drive(window, conditions, 2 ** (level / 2)))
+
+
+def _key(conditions: Conditions) -> tuple[float, bool]:
+    """All that probes need to know of an event: how brief its features are, and if it is curved."""
+    return conditions.timing.finest, conditions.half_spaces is None and not conditions.affine
 
 
 def _drive(window: Window, conditions: Conditions, radius: float) -> Probes:
     pushes = window.derived(
-        ("pushes", conditions.timing.finest), lambda: _pushes(window, conditions)
+        ("pushes", *_key(conditions)), lambda: _pushes(window, conditions)
     )
     count = len(pushes.kind)
     plain = replace(conditions, decay=0 * conditions.decay)
@@ -76,7 +82,7 @@ def _drive(window: Window, conditions: Conditions, radius: float) -> Probes:
         batch = replace(one[np.zeros(len(noises), int)], noise=noises)
         return shots.drive(window, conditions, batch)
 
-    key = "faint", conditions.timing.finest
+    key = "faint", *_key(conditions)
     if not count:
         found = np.full((count, len(unit.ts), window.size), np.nan)
         return Probes(pushes, radius, unit.stretched(window.horizon), found, np.zeros(count))
@@ -89,6 +95,16 @@ def _drive(window: Window, conditions: Conditions, radius: float) -> Probes:
     return Probes(pushes, radius, unit.stretched(window.horizon), found, gain)
 
 
+def _blends(rows: Floats) -> Floats:
+    """Pushes of several coordinates at once, since an event such as x·y ≥ 1 answers to no one."""
+    first, second = np.triu_indices(len(rows), 1)
+    blends = np.vstack([rows[first] + rows[second], rows[first] - rows[second]])
+    if len(blends) > _MOST_BLENDS:
+        blends = np.random.default_rng(0).normal(size=(_MOST_BLENDS, len(rows))) @ rows
+    norms = np.linalg.norm(blends, axis=1)
+    return blends[norms > 1e-6] / norms[norms > 1e-6, None]
+
+
 def _pushes(window: Window, conditions: Conditions) -> Pushes:
     """Each coordinate that has a noise, both ways, at each of some stretches of time."""
     horizon, noise = window.horizon, window.along.noise
@@ -99,7 +115,10 @@ def _pushes(window: Window, conditions: Conditions) -> Pushes:
     # A noise that is silent along the noise-free path may come alive elsewhere.
     silent = np.flatnonzero(~np.abs(rows).any(0)) if not window.structure.additive else []
     rows = np.vstack([rows, np.eye(window.structure.noises)[silent]][: 1 if len(rows) else 2])
-    directions = np.vstack([rows, -rows]) / np.tile(np.linalg.norm(rows, axis=1), 2)[:, None]
+    rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    if _key(conditions)[1]:
+        rows = np.vstack([rows, _blends(rows)])
+    directions = np.vstack([rows, -rows])
 
     widths = np.minimum(_WIDTHS / window.paces.slowest, 2 * horizon)
     widths = widths[np.r_[True, widths[1:] > 2 * widths[:-1]]]

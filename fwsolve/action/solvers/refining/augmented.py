@@ -76,6 +76,9 @@ class Augmented:
             self.multiplier = 2 * self.typical / self.span
         if start.multiplier is not None:
             self.multiplier = start.multiplier
+        # A path that coasts to the event has a faint multiplier, which a one-sided penalty would
+        # switch on and off at every step. So a solved path is held to the event's edge.
+        self.on_edge = constraint.fixed_end or (warm and bool(self.multiplier[0] > 0))
 
     @property
     def penalty(self) -> Floats:
@@ -106,7 +109,7 @@ class Augmented:
             integrand, derivatives = self._kept_off_walls(path, integrand, derivatives)
         excess = self.constraint.excess(mesh, path)
         multiplier = self.multiplier - self.penalty * excess
-        if not self.constraint.fixed_end:
+        if not self.on_edge:
             multiplier = np.maximum(multiplier, 0)
         counted = np.where(multiplier == 0, self.multiplier / self.penalty, excess)
         merit = mesh.weights @ integrand - counted @ (multiplier + self.multiplier) / 2
@@ -140,6 +143,13 @@ class Augmented:
         multipliers = np.maximum(np.abs(point.multiplier), np.abs(self.multiplier))
         of_event = multipliers @ np.abs(point.excess)
         return float(of_event + self.mesh.weights @ defect + self.barrier * self.typical)
+
+    def release_edge(self, point: Point, allowed: float) -> bool:
+        """Let the path into the event, if it is held at the edge against its own pull."""
+        if self.constraint.fixed_end or point.multiplier[0] * self.span[0] >= -allowed:
+            return False
+        self.on_edge, self.multiplier = False, 0 * self.multiplier
+        return True
 
     def resolves(self, point: Point) -> bool:
         """Whether the action is good to about 1%. Beside a wall, a coarse mesh inflates it."""

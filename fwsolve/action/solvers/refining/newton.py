@@ -154,6 +154,9 @@ class _Descent:
             if feasible and stalls and remaining > enough:
                 return self._ended(Status.INACCURATE, 10 * remaining + violation, STALLED)
             if feasible and remaining <= enough:
+                if problem.release_edge(self.point, allowed):
+                    self.point = problem.at(self.point.path)
+                    continue
                 if not self._leave_saddle(factor, hessian, settings.remaining_if_slow * allowed):
                     return self._ended(
                         Status.CONVERGED, 2 * remaining + violation + 3 * crawling * sum(slow)
