@@ -45,9 +45,8 @@ def test_the_papers_118_bus_cost(tmp_path):
     grid = read_grid("c118swf")
     dispatch = within_ratings(grid, 0.5)
     assert dispatch.cost == pytest.approx(51647.1175, rel=1e-8)  # MATPOWER's rundcopf
-    assert np.abs(dispatch.flows[dispatch.binding]) == pytest.approx(
-        grid.ratings[dispatch.binding] / 2
-    )
+    at_limit = np.isclose(np.abs(dispatch.flows), grid.ratings / 2, rtol=1e-6, atol=0)
+    assert dispatch.binding.tolist() == np.flatnonzero(at_limit).tolist() != []
     write_case(dispatch.grid, tmp_path / "half.m", grid.ratings / 2)
     assert within_ratings(read_grid(tmp_path / "half.m")).cost == pytest.approx(dispatch.cost)
 

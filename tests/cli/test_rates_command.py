@@ -8,8 +8,10 @@ import sys
 
 import pytest
 
+from fwsolve import ou_rates
 from fwsolve.cli import main
 from fwsolve.files import csv_text
+from fwsolve.study import load_study
 from fwsolve.table import probability_text, rate_text
 
 UNDEFINED = """format = 1
@@ -83,6 +85,10 @@ def test_a_solve_that_fails_has_its_own_exit_code(capsys, tmp_path):
     assert main(["rates", str(tmp_path / "study.toml"), "--json"]) == 3
     (line,) = strict(capsys.readouterr().out)["lines"]
     assert (line["temperature"], line["verdict"]) == (None, "unknown")
+    # Where the drift is defined it is that of an OU process, whose rate no bound may exceed.
+    lines = load_study(tmp_path / "study.toml").lines
+    exact = ou_rates(lines, gamma=1, volatility=3, horizon=1).current[0]
+    assert line["temperature_status"] == "above" and 0 < line["temperature_unconverged"] <= exact
 
 
 def test_init_writes_a_study_that_runs_and_keeps_what_exists(capsys, tmp_path, monkeypatch):
@@ -135,7 +141,8 @@ def test_a_command_fits_a_screen_and_ends_with_its_verdict_and_a_line(capsys, co
     printed = capsys.readouterr().out
     verdict = printed[printed.index("\nVerdict: ") + 1 :]
     assert len(printed.splitlines()) < 50 and len(verdict.splitlines()) <= 2
-    assert re.search(r" \d+-\d+", verdict)
+    named = set(re.findall(r" (\d+-\d+(?:#\d+)?)", verdict))
+    assert named and named <= set(load_study("ieee118").labels)
 
 
 def test_the_rows_that_are_not_shown_are_counted(capsys):

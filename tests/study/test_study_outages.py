@@ -119,7 +119,7 @@ def test_of_too_many_pairs_an_unsafe_line_keeps_its_worst(load, monkeypatch):
         unsafe = [row for row in found.records() if row["verdict"] == "unsafe"]
         return {row["line"]: round(row["temperature"], 4) for row in reversed(unsafe)}
 
-    assert worst_of_each_unsafe_line(short) == worst_of_each_unsafe_line(whole)
+    assert worst_of_each_unsafe_line(short) == worst_of_each_unsafe_line(whole) != {}
     pairs = short.pairs
     assert pairs.milder and len(pairs) + pairs.milder + pairs.screened == len(whole.pairs)
 

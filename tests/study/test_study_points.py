@@ -16,6 +16,7 @@ from fwsolve.grid.formats.locate import locate_case
 from fwsolve.study import EXAMPLES, load_study, template
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "study-file.md").read_text(encoding="utf-8")
+STUDIES = re.findall(r"(?s)```toml\n(format = 1.*?)```", MANUAL)
 OU = 'model = "ou"\ngamma = 1\nstd = 2\n'
 
 
@@ -48,9 +49,11 @@ def test_the_opf_cannot_move_a_generator_that_has_a_mean():
     assert_allclose(load_study("ieee118-wind").grid.generators.output[37:48], 0.4 * capacity)
 
 
-@pytest.mark.parametrize(
-    "text", [template(), *re.findall(r"(?s)```toml\n(format = 1.*?)```", MANUAL)]
-)
+def test_no_whole_study_of_the_manual_is_passed_over():
+    assert len(STUDIES) == len(re.findall(r"(?m)^format = ", MANUAL)) > 0
+
+
+@pytest.mark.parametrize("text", [template(), *STUDIES])
 def test_the_template_and_the_manual_load(tmp_path, text):
     for name, table in re.findall(r"(?s)`(\w+\.csv)`:\n```csv\n(.*?)```", MANUAL):
         (tmp_path / name).write_text(table)
