@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fwsolve.arrays import Floats, Ints
-from fwsolve.capacity.kinds import KINDS
+from fwsolve.capacity.kinds import ALL_KINDS, KINDS, checked_region
 from fwsolve.cli.options import (
+    add_measure,
     add_outages,
     add_probability,
     add_study_options,
@@ -18,6 +19,7 @@ from fwsolve.cli.options import (
 from fwsolve.cli.output import (
     TEMPERATURE_REMARK,
     Exit,
+    by_probability,
     count_of_rest,
     deliver,
     progress_bar,
@@ -30,14 +32,17 @@ from fwsolve.cli.output import (
 from fwsolve.errors import InputError
 
 if TYPE_CHECKING:
+    from fwsolve.capacity.intervals import Intervals
     from fwsolve.study.limits import SafeLimits
 
+_BY_PROBABILITY = "A line's verdict says whether its flow is within its probability interval."
 _ROUNDING = 1e-6  # of the limit: an OPF leaves a flow at the end of its interval only to this
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_study_options(parser, plot="the intervals of the lines that lose the most")
     add_probability(parser)
+    add_measure(parser)
     add_outages(parser)
     parser.add_argument(
         "--case",
@@ -46,7 +51,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="write a MATPOWER case in which each rating is the nearer end of its interval",
     )
     parser.add_argument(
-        "--region", choices=KINDS, help="the intervals for --case (default: temperature)"
+        "--region", choices=ALL_KINDS, help="the intervals for --case (default: temperature)"
     )
     parser.add_argument("--force", action="store_true", help="let --case replace a file")
     parser.add_argument(
@@ -57,6 +62,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> Exit:
     _check_case(options)
     study = open_study(options)
+    if options.region and study.measure != "probability":
+        checked_region(options.region, KINDS)
     from fwsolve.study.limits import safe_limits
 
     with progress_bar("limits") as progress:
@@ -68,6 +75,7 @@ def run(options: argparse.Namespace) -> Exit:
             "lines": limits._data().records(),
             "remarks": limits._remarks(),
             **limits.pairs.summary(),
+            **_on_probability(limits),
         },
         rows=lambda: limits._data().records(),
         show=lambda: _show(limits, options.all),
@@ -81,7 +89,7 @@ def run(options: argparse.Namespace) -> Exit:
         save_figure(figure, options.plot)
     if options.case:
         limits.write_case(options.case, options.region or "temperature")
-    unsettled = any(len(limits[kind]._unsettled) for kind in KINDS)
+    unsettled = any(len(limits[kind]._unsettled) for kind in limits.regions)
     return Exit.NOT_CONVERGED if unsettled else Exit.DONE
 
 
@@ -97,15 +105,29 @@ def _check_case(options: argparse.Namespace) -> None:
         raise InputError(f"{options.case} exists. Choose another name, or add --force.")
 
 
+def _on_probability(limits: "SafeLimits") -> dict[str, object]:
+    from fwsolve.study.probability import probability_columns
+
+    if limits.overload_probability is None:
+        return {}
+    present = probability_columns(limits.overload_probability, "any_probability")
+    return {"required_rate": limits.required_rate, **present}
+
+
+def _judged(limits: "SafeLimits") -> "Intervals":
+    """The intervals of the study's measure."""
+    return limits["probability" if limits.study.measure == "probability" else "temperature"]
+
+
 def _room(limits: "SafeLimits") -> Floats:
-    """MW from each flow to the nearer end of its temperature interval. NaN if there is none."""
-    exact = limits["temperature"]
+    """MW from each flow to the nearer end of its interval. NaN if there is none."""
+    exact = _judged(limits)
     return np.minimum(exact.upper - limits._flows, limits._flows - exact.lower)
 
 
 def _verdicts(limits: "SafeLimits") -> np.ndarray:
     room = _room(limits) / limits.pairs.limits
-    is_empty = (limits["temperature"].status == "empty").any(axis=1)
+    is_empty = (_judged(limits).status == "empty").any(axis=1)
     return np.select([room >= -_ROUNDING, (room < 0) | is_empty], ["safe", "UNSAFE"], "unknown")
 
 
@@ -125,6 +147,7 @@ def _show(limits: "SafeLimits", everything: bool) -> None:
         "",
         *count_of_rest(verdicts[order[~np.isin(order, shown)]].tolist()),
         "Safe flows in MW, positive from the first bus to the second; the least room first.",
+        *([_BY_PROBABILITY] if limits.overload_probability else []),
         *([TEMPERATURE_REMARK] if limits.pairs.temperatures else []),
         *limits._remarks(),
     )
@@ -140,7 +163,9 @@ def _verdict(limits: "SafeLimits") -> str:
         state = f"its flow has {max(room, 0):.4g} MW of room"
     else:
         state = f"its flow is {-room:.4g} MW outside its interval"
-    return (
-        f"{word}{scope(limits.study)}, by the exponent exp(-I/ε) of the exact temperature rate.\n"
-        f"The worst line is {limits.pairs.describe(worst)}: {state}."
-    )
+    lead = f"{word}{scope(limits.study)}, by the exponent exp(-I/ε) of the exact temperature rate."
+    if present := limits.overload_probability:
+        from fwsolve.study.probability import target_of
+
+        lead = by_probability(limits.study, target_of(limits.study).judge(present), present)
+    return f"{lead}\nThe worst line is {limits.pairs.describe(worst)}: {state}."

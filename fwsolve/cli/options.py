@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from fwsolve.capacity.kinds import MEASURES
 from fwsolve.errors import InputError
 
 if TYPE_CHECKING:
@@ -38,6 +39,15 @@ def add_probability(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_measure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--measure",
+        choices=MEASURES,
+        help="in place of the study's: hold the target against each line's exp(-I/ε), or against "
+        "the probability that any line overloads",
+    )
+
+
 def add_outages(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--outages",
@@ -65,7 +75,7 @@ def add_study_options(parser: argparse.ArgumentParser, *, plot: str | None = Non
         metavar="FILE",
         help="write the table as CSV to FILE, or print it if no file is named",
     )
-    parser.set_defaults(plot=None, outages=None, probability=None)
+    parser.set_defaults(plot=None, outages=None, probability=None, measure=None)
     if plot:
         parser.add_argument(
             "--plot", type=Path, metavar="FILE", help=f"draw {plot} (png, pdf, svg)"
@@ -105,6 +115,8 @@ def open_study(options: argparse.Namespace) -> "Study":
         study = study._changed({"outages": branches}, "--outages")
     if options.probability:
         study = study._changed({"probability": options.probability}, "--probability")
+    if options.measure:
+        study = study._changed({"measure": options.measure}, "--measure")
     return study
 
 

@@ -19,6 +19,7 @@ from fwsolve.files import csv_text, write_atomically
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from fwsolve.probability.results import Probability
     from fwsolve.study import Study
 
 FORMAT = 1  # of the JSON and CSV that commands write
@@ -108,14 +109,19 @@ def deliver(
     if options.json:
         names = ("horizon", "epsilon", "probability", "target_rate", "notes")
         head = {"format": FORMAT, "study": study.name} | {n: getattr(study, n) for n in names}
+        if study.measure != "exponent":
+            head["measure"] = study.measure
         if study.has_outages:
             head["outages"] = study.outages + 1
             head["splitting_outages"] = study.splitting_outages + 1
         print(json.dumps(_strict({**head, **document()}), indent=1, allow_nan=False))
         return
+    meaning = f"a rate of {study.target_rate:.4g} or more"
+    if study.measure == "probability":
+        meaning = f"that any line overloads; by the exponent, {meaning}"
     say(
         f"{study.name}: horizon {study.horizon:g} h, ε = {study.epsilon:g}, target probability "
-        f"{study.probability:g} (a rate of {study.target_rate:.4g} or more)",
+        f"{study.probability:g} ({meaning})",
         "",
     )
     show()
@@ -150,6 +156,16 @@ def scope(study: "Study") -> str:
     count, splitting = len(study.outages), len(study.splitting_outages)
     unassessed = f" ({splitting:,} more would split the grid)" if splitting else ""
     return f" with {count:,} single outage{'' if count == 1 else 's'}{unassessed}"
+
+
+def by_probability(study: "Study", verdict: str, found: "Probability") -> str:
+    """A verdict that rests on the sampled probability that any line overloads."""
+    from fwsolve.study.probability import probability_in_words
+
+    return (
+        f"{verdict.replace('unsafe', 'UNSAFE')}{scope(study)}, by the sampled probability that any "
+        f"line overloads: {probability_in_words(found)}, against a target of {study.probability:g}."
+    )
 
 
 def save_figure(figure: "Figure", path: Path) -> None:

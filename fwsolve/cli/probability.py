@@ -24,9 +24,6 @@ if TYPE_CHECKING:
     from fwsolve.study import Study
     from fwsolve.study.model.pairs import Pairs
 
-_UNSEEN_SHARE = 1e-3  # of the network's probability, which pairs that are left out may hold
-_CUTOFF_GROWTH = 4
-_MOST_SCREENINGS = 4  # by then, what is left out lies below the smallest float
 _ANY_OUTAGE = (
     "A pair's probability is given its outage. That of any is that the wind takes a course on "
     "which some outage would overload some line."
@@ -118,34 +115,20 @@ def run(options: argparse.Namespace) -> Exit:
 
 
 def _estimate(study: "Study", options: argparse.Namespace) -> tuple["Pairs", "OverloadProbability"]:
-    """Of many pairs of line and outage, those that could matter to the network are estimated."""
-    from fwsolve.probability.estimate import overload_probability
+    from fwsolve.study.probability import study_probability
 
-    def enough(log_probability: float) -> float:
-        """A rate at which all pairs together add next to nothing to this probability."""
-        return study.epsilon * (math.log(study._pair_count / _UNSEEN_SHARE) - log_probability)
-
-    cutoff = math.inf if study._has_few_pairs else enough(math.log(study.probability))
-    for _ in range(_MOST_SCREENINGS):
-        pairs = study.pairs(cutoff, kind=options.kind)
-        with progress_bar("probability") as progress:
-            found = overload_probability(
-                study.sde,
-                pairs.lines,
-                horizon=study.horizon,
-                epsilon=study.epsilon,
-                kind=options.kind,
-                method=options.method,
-                relative_error=options.relative_error,
-                max_samples=options.max_samples,
-                seed=options.seed,
-                most_exposed=len(pairs) if options.all else options.most_exposed,
-                progress=progress,
-            )
-        if not pairs.screened or not enough(found.log_probability) > cutoff:
-            break
-        cutoff = min(enough(found.log_probability) + study.epsilon, _CUTOFF_GROWTH * cutoff)
-    return pairs, found
+    every_line = len(study.branches) + study._pair_count
+    with progress_bar("probability") as progress:
+        return study_probability(
+            study,
+            kind=options.kind,
+            method=options.method,
+            relative_error=options.relative_error,
+            max_samples=options.max_samples,
+            seed=options.seed,
+            most_exposed=every_line if options.all else options.most_exposed,
+            progress=progress,
+        )
 
 
 def _rank(one: "Probability") -> tuple[int, float]:
@@ -156,12 +139,9 @@ def _rank(one: "Probability") -> tuple[int, float]:
 
 
 def _verdict(study: "Study", one: "Probability") -> str:
-    """Against the target, by the whole interval where there is one."""
-    target = math.log(study.probability)
-    low, high = one.log_interval if one.samples else (one.log_probability,) * 2
-    if one.converged or one.status == "upper bound" or one._only_noisy:
-        return "safe" if high <= target else "unsafe" if low > target else "unknown"
-    return "" if one.status == "negligible" else "unknown"
+    from fwsolve.study.probability import target_of
+
+    return "" if one.status == "negligible" else target_of(study).compare(one)
 
 
 def _records(

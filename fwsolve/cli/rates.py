@@ -8,10 +8,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fwsolve.cli.options import add_outages, add_study_options, open_study, positive_number
+from fwsolve.cli.options import (
+    add_measure,
+    add_outages,
+    add_study_options,
+    open_study,
+    positive_number,
+)
 from fwsolve.cli.output import (
     TEMPERATURE_REMARK,
     Exit,
+    by_probability,
     count_of_rest,
     deliver,
     progress_bar,
@@ -29,9 +36,16 @@ if TYPE_CHECKING:
     from fwsolve.study import Study
     from fwsolve.study.exposure import Exposure
 
+_BY_EXPONENT = "The error, exp(-I/ε) and the verdict are those of the exact temperature rate I."
+_BY_PROBABILITY = (
+    "The error and exp(-I/ε) are those of the exact temperature rate I. A line's verdict is that "
+    "of its own probability, by the 95% interval from importance sampling."
+)
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_study_options(parser, plot="the most likely path to overload of the most exposed line")
+    add_measure(parser)
     add_outages(parser)
     parser.add_argument(
         "--cutoff",
@@ -65,7 +79,7 @@ def run(options: argparse.Namespace) -> Exit:
         show=lambda: _show(study, found, options.all),
         verdict=lambda: _verdict(study, found),
     )
-    return Exit.NOT_CONVERGED if found.unsettled.any() else Exit.DONE
+    return Exit.DONE if found.converged else Exit.NOT_CONVERGED
 
 
 def _draw(study: "Study", found: "Exposure", file: Path) -> None:
@@ -87,7 +101,15 @@ def _document(study: "Study", found: "Exposure") -> dict[str, object]:
         for reason, indices in study.left_out.items()
         for i in indices
     ]
-    document = {"verdict": found.verdict, "lines": found.records(), "left_out": left_out}
+    document: dict[str, object] = {
+        "verdict": found.verdict,
+        "lines": found.records(),
+        "left_out": left_out,
+    }
+    if found.sampled:
+        from fwsolve.study.probability import probability_columns
+
+        document |= probability_columns(found.sampled, "any_probability")
     return document | found.pairs.summary()
 
 
@@ -101,10 +123,8 @@ def _show(study: "Study", found: "Exposure", everything: bool) -> None:
     show_columns(_columns(study, found, shown.tolist()), range(len(shown)))
 
     kinds = np.where(status == Status.UNREACHABLE, "that cannot overload", found.verdicts)
-    remarks = [
-        *count_of_rest(kinds[order[~np.isin(order, shown)]].tolist()),
-        "The error, exp(-I/ε) and the verdict are those of the exact temperature rate I.",
-    ]
+    remarks = count_of_rest(kinds[order[~np.isin(order, shown)]].tolist())
+    remarks.append(_BY_PROBABILITY if found.sampled else _BY_EXPONENT)
     if study.has_outages:
         remarks.append("lasts: until the line overloads without noise, as warm as it was before.")
     if found.pairs.temperatures:
@@ -132,6 +152,8 @@ def _columns(study: "Study", found: "Exposure", rows: list[int]) -> dict[str, li
     if study.has_outages:
         columns["lasts"] = [_duration(hours) for hours in found.lasts[rows]]
     columns["exp(-I/ε)"] = [_chance(study, found, row) for row in rows]
+    if found.sampled:
+        columns["probability"] = [found.sampled.lines[row]._texts()["probability"] for row in rows]
     columns["verdict"] = found.verdicts[rows].tolist()
     return columns
 
@@ -155,6 +177,9 @@ def _verdict(study: "Study", found: "Exposure") -> str:
     words = [word for word in ("UNSAFE", "unknown", "safe") if counts[word]]
     tally = ", ".join(f"{counts[word]:,} {word}" for word in words)
     noun = "pairs" if study.has_outages else "lines"
+    if found.sampled:
+        lead = by_probability(study, found.verdict, found.sampled)
+        return f"{lead}\nOf the {noun}, each on its own: {tally}. {_worst_line(study, found)}"
     return (
         f"{words[0]}{scope(study)}, by the exponent exp(-I/ε). Of the {noun}: {tally}.\n"
         f"{_worst_line(study, found)}"
@@ -173,7 +198,9 @@ def _worst_line(study: "Study", found: "Exposure") -> str:
     if status == Status.FAILED:
         return f"The worst line may be {name}, whose solve failed."
     rate = rate_text(exact.rate[worst], exact.error[worst], status, 4, local=exact.local[worst])
-    against = f"{name}, with the rate {rate} against a target of {study.target_rate:.4g}"
+    against = f"{name}, with the rate {rate}"
+    if not found.sampled:
+        against += f" against a target of {study.target_rate:.4g}"
     if status == Status.ABOVE or (pairs.screened and exact.rate[worst] > pairs.cutoff):
         return f"The worst line may be {against}. A higher --cutoff settles that."
     return f"The worst line is {against}."

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fwsolve.cli.options import (
+    add_measure,
     add_outages,
     add_study_options,
     check_target,
@@ -21,10 +22,20 @@ if TYPE_CHECKING:
 
 _MOST_POINTS = 30  # in the table, so that it and its foot fit on a screen
 _MOST_REMARKS = 5
+_MEASURE_REMARKS = {
+    "exponent": (
+        "Verdicts compare each line's exact temperature rate I with ε ln(1/p), with no prefactor."
+    ),
+    "probability": (
+        "Verdicts compare p with the probability that any line overloads, by the 95% interval from "
+        "importance sampling."
+    ),
+}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_study_options(parser)
+    add_measure(parser)
     add_outages(parser)
     parser.add_argument(
         "--vary",
@@ -136,7 +147,7 @@ def _show(study: "Study", found: "Sweep", most: int | None) -> None:
     if len(rows) < total:
         say(f"These are the {len(rows)} most exposed of {total:,} points; --all shows the rest.")
     say("The swept values replace the study's own. --csv or --json gives every line and rate.")
-    say("Verdicts compare each line's exact temperature rate I with ε ln(1/p), with no prefactor.")
+    say(_MEASURE_REMARKS[study.measure])
     if study.has_outages:
         say("12-13|6-13 stands for line 12-13 after the outage of 6-13.")
     _say_some(_reasons(found), "more reasons are in --csv and --json.")

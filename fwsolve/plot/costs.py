@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from fwsolve.capacity.kinds import KINDS
 from fwsolve.plot import style
+from fwsolve.plot.regions import region_style
 
 if TYPE_CHECKING:
-    from fwsolve.study.opf import CostCurve
+    from fwsolve.study.dispatches import CostCurve
 
 
 def cost_curve(curve: "CostCurve", *, ax: Axes | None = None) -> Axes:
@@ -25,13 +25,13 @@ def cost_curve(curve: "CostCurve", *, ax: Axes | None = None) -> Axes:
     ax = style.axes(ax)
     order = np.argsort(curve.probabilities)
     chances, crosses = curve.probabilities[order], []
-    for kind in KINDS[1:]:
+    for kind in curve.dispatches[0].regions[1:]:
         costs, results = curve[kind][order], [curve.dispatches[i][kind] for i in order]
         gaps = sorted({found.status for found in results} - {"optimal"})
-        label = style.TITLES[kind]
+        line = region_style(kind)
         if gaps:
-            label += f" ({'gaps: ' if np.isfinite(costs).any() else ''}{', '.join(gaps)})"
-        ax.plot(chances, costs, marker=".", **style.line_style(kind, label))
+            line["label"] += f" ({'gaps: ' if np.isfinite(costs).any() else ''}{', '.join(gaps)})"
+        ax.plot(chances, costs, marker=".", **line)
         crosses += [
             (chance, cost)
             for chance, cost, found in zip(chances, costs, results, strict=True)

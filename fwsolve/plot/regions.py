@@ -22,6 +22,13 @@ _LABELLED_SHARE = 0.015  # a smaller part has no room for its name
 _BELOW: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.15), "frameon": False}
 
 
+def region_style(kind: str) -> dict[str, Any]:
+    """Like `style.line_style`, with the region that is no kind of rate."""
+    if kind != "probability":
+        return style.line_style(kind)
+    return {"color": style.SERIES[3], "linestyle": (0, (7, 1, 2, 1)), "label": "probability"}
+
+
 def safe_intervals(limits: "SafeLimits", *, ax: Axes | None = None) -> Axes:
     """The intervals of the 20 lines that lose the most to the noise, with their present flows.
 
@@ -33,11 +40,13 @@ def safe_intervals(limits: "SafeLimits", *, ax: Axes | None = None) -> Axes:
     widths = np.nan_to_num((exact.upper - exact.lower) / pairs.limits)
     rows = np.argsort(widths, kind="stable")[:_MOST_LINES]
     ax = style.axes(ax, (style.SIZE[0], 1.8 + 0.28 * len(rows)))
-    for offset, kind in zip(np.linspace(-0.27, 0.27, 4), KINDS[1:], strict=True):
+    kinds = limits.regions[1:]
+    for offset, kind in zip(np.linspace(-0.27, 0.27, len(kinds)), kinds, strict=True):
         found, places = limits[kind], np.arange(len(rows)) + offset
         lower, upper = (end[rows] / pairs.limits[rows] for end in (found.lower, found.upper))
-        ax.hlines(places, lower, upper, linewidth=1.8, **style.line_style(kind))
-        ax.plot(np.r_[lower, upper], np.tile(places, 2), "|", color=style.COLOURS[kind], ms=4)
+        line = region_style(kind)
+        ax.hlines(places, lower, upper, linewidth=1.8, **line)
+        ax.plot(np.r_[lower, upper], np.tile(places, 2), "|", color=line["color"], ms=4)
     for place, row in enumerate(rows):
         if np.isnan(exact.lower[row] + exact.upper[row]):
             missing = "empty" if "empty" in exact.status[row] else "not converged"

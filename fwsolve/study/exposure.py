@@ -11,13 +11,21 @@ from fwsolve.action.bounds.walls import walls_of
 from fwsolve.action.search.outcomes import LOCAL, TOLERANCE
 from fwsolve.action.window import window_of
 from fwsolve.arrays import Bools, Floats, Ints
+from fwsolve.capacity.verdicts import LARGEST_PREFACTOR
 from fwsolve.errors import ConvergenceWarning
 from fwsolve.grid.outages import time_to_overload
 from fwsolve.overload.rates import decay_rates, temperature_rate
 from fwsolve.overload.results import NAMES, DecayRates
+from fwsolve.probability.results import Outcome, OverloadProbability
 from fwsolve.progress import Progress
 from fwsolve.status import Status
 from fwsolve.study.model.pairs import Pairs
+from fwsolve.study.probability import (
+    VERDICT_ERROR,
+    probability_columns,
+    study_probability,
+    target_of,
+)
 from fwsolve.study.study import Study
 from fwsolve.table import Cells, Table
 
@@ -41,6 +49,7 @@ class Exposure:
     pairs: Pairs
     rates: DecayRates
     cutoff: float
+    sampled: OverloadProbability | None = None  # if the study's measure is the probability
 
     @cached_property
     def order(self) -> Ints:
@@ -70,8 +79,17 @@ class Exposure:
 
     @cached_property
     def verdicts(self) -> np.ndarray:
-        """ "safe", "UNSAFE", or "unknown" where an unconverged rate may lie on either side."""
-        exact, target = self.rates["temperature"], self.study.target_rate
+        """ "safe", "UNSAFE", or "unknown" where the measure may lie on either side."""
+        if self.sampled is None:
+            return self._verdicts_by_rate(self.study.target_rate)
+        target = target_of(self.study)
+        words = [target.judge(line).replace("unsafe", "UNSAFE") for line in self.sampled.lines]
+        is_skipped = np.array([line.status is Outcome.NEGLIGIBLE for line in self.sampled.lines])
+        is_cleared = self._verdicts_by_rate(target.clear_rate) == "safe"
+        return np.where(is_skipped & is_cleared, "safe", words)
+
+    def _verdicts_by_rate(self, target: float) -> np.ndarray:
+        exact = self.rates["temperature"]
         above = exact.status == Status.ABOVE
         doubt = np.where(exact.converged | above, 0, exact.error)
         safe = exact.rate - doubt >= target * (1 - _AT_TARGET)
@@ -80,14 +98,36 @@ class Exposure:
 
     @property
     def verdict(self) -> str:
-        return next(v for v in ("UNSAFE", "unknown", "safe") if v in self.verdicts).lower()
+        """Of the whole grid. By the probability, lines that are each safe may not be together."""
+        if self.sampled is None or "UNSAFE" in self.verdicts:
+            return next(v for v in ("UNSAFE", "unknown", "safe") if v in self.verdicts).lower()
+        return target_of(self.study).judge(self.sampled)
 
     @cached_property
     def unsettled(self) -> Bools:
-        """The lines with a rate that did not converge, or with no verdict."""
+        """The lines with a rate that did not converge, or with no verdict by the exponent."""
         statuses = np.array([self.rates[name].status for name in NAMES])
         failed = np.isin(statuses, [Status.INACCURATE, Status.FAILED]).any(0)
-        return failed | (self.verdicts == "unknown")
+        return failed if self.sampled else failed | (self.verdicts == "unknown")
+
+    @property
+    def converged(self) -> bool:
+        return not (self.unsettled.any() or self.doubts)
+
+    @cached_property
+    def doubts(self) -> list[str]:
+        """Sentences on the probabilities that did not converge, and so gave no verdict."""
+        if self.sampled is None:
+            return []
+        estimates = [("Any line", self.sampled, self.verdict)] + [
+            (f"Line {self.pairs.labels[row]}", self.sampled.lines[row], self.verdicts[row])
+            for row in self.order
+        ]
+        return [
+            f"{name}, probability: {found.reason}."
+            for name, found, verdict in estimates
+            if verdict == "unknown" and not found.converged
+        ]
 
     def remarks(self) -> list[str]:
         """Sentences on whatever in the table is not a plain number."""
@@ -112,6 +152,12 @@ class Exposure:
             remarks.append(f"Line {labels[line]}, {name}: {self.rates[name].reason(line)}.")
         if len(troubled) > _MOST_REMARKS:
             remarks.append(f"{len(troubled) - _MOST_REMARKS:,} more lines did not converge.")
+        if self.sampled and any(line.status is Outcome.NEGLIGIBLE for line in self.sampled.lines):
+            remarks.append(
+                f"A line with no probability is safe by its rate: its exp(-I/ε) is below "
+                f"1/{LARGEST_PREFACTOR} of the target."
+            )
+        remarks += self.doubts[:_MOST_REMARKS]
         return remarks
 
     def records(self) -> list[dict[str, Any]]:
@@ -133,7 +179,13 @@ class Exposure:
             columns |= {"initial_temperature": pairs.lines._start, "lasts": self.lasts}
         for name in NAMES:
             columns |= self.rates[name]._columns(name, f"{name}_")
-        return Table(columns).records(self.order)
+        records = Table(columns).records(self.order)
+        if self.sampled is not None:
+            of_any = probability_columns(self.sampled, "any_probability")
+            for record, row in zip(records, self.order, strict=True):
+                own = probability_columns(self.sampled.lines[row], "overload_probability")
+                record |= {"measure": "probability"} | own | of_any
+        return records
 
 
 def default_cutoff(study: Study) -> float:
@@ -171,19 +223,30 @@ def exposure(
     tolerance: float = TOLERANCE,
     progress: Progress | None = None,
 ) -> Exposure:
-    """The study's five rates. With no `cutoff`, one is chosen by the size of the study."""
-    may_abridge = cutoff is None
+    """The study's five rates, and its probabilities if they are its measure.
+
+    With no `cutoff`, one is chosen by the size of the study.
+    """
+    may_abridge, sampled = cutoff is None, None
     cutoff = default_cutoff(study) if cutoff is None else cutoff
-    # A pair that is screened out has no verdict of its own, so it must be known to be safe.
-    pairs = study.pairs(np.inf if study._has_few_pairs else max(cutoff, study.target_rate))
-    if may_abridge and not study._has_few_pairs and len(pairs) - len(study.lines) > _MOST_SOLVED:
-        pairs = _abridged(study)
+    if study.measure == "probability":
+        cutoff = max(cutoff, target_of(study).clear_rate)
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # see `doubts`
+            pairs, sampled = study_probability(
+                study, most_exposed=None, relative_error=VERDICT_ERROR, progress=progress
+            )
+    else:
+        # A pair that is screened out has no verdict of its own, so it must be known to be safe.
+        pairs = study.pairs(np.inf if study._has_few_pairs else max(cutoff, study.target_rate))
+        is_many = not study._has_few_pairs and len(pairs) - len(study.lines) > _MOST_SOLVED
+        if may_abridge and is_many:
+            pairs = _abridged(study)
     rates = decay_rates(
         study.sde,
         pairs.lines,
         horizon=study.horizon,
         tolerance=tolerance,
         cutoff=cutoff,
-        progress=progress,
+        progress=None if sampled else progress,
     )
-    return Exposure(study, pairs, rates, cutoff)
+    return Exposure(study, pairs, rates, cutoff, sampled)

@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,16 +11,24 @@ from fwsolve.arrays import Floats, Ints
 from fwsolve.capacity.ends import End
 from fwsolve.capacity.free_lines import FreeLines
 from fwsolve.capacity.intervals import Intervals, all_ends, taylor_obstacle, warn_unsettled
-from fwsolve.capacity.kinds import checked_kind
+from fwsolve.capacity.kinds import checked_region
 from fwsolve.capacity.plane import listed
 from fwsolve.errors import InputError, SolveError
 from fwsolve.grid import write_case
+from fwsolve.probability.results import Probability
 from fwsolve.progress import Progress
 from fwsolve.study.model.pairs import Pairs
+from fwsolve.study.probability import negligible_rate
+from fwsolve.study.shared_limits import SharedLimits, shared_limits
 from fwsolve.study.study import Study
 from fwsolve.table import Cells, Table, Tabular
 
 TAYLOR_AFTER_OUTAGE = "the Taylor heuristic needs a line that starts as warm as its flow keeps it"
+
+_CHECK_THE_DISPATCH = (
+    "The lines share the target, so ratings alone cannot keep it. Check the probability of the "
+    "dispatch that they lead to, or use fwsolve's OPF, which does."
+)
 
 _NEAR = 1.5  # times the target rate: of many pairs, those below this in current get intervals
 
@@ -34,9 +43,25 @@ class SafeLimits(Tabular):
     study: Study
     pairs: Pairs
     _intervals: dict[str, Intervals]
+    _shared: SharedLimits | None = None
 
     def __getitem__(self, region: str) -> Intervals:
-        return self._intervals[checked_kind(region)]
+        return self._intervals[checked_region(region, self.regions)]
+
+    @property
+    def regions(self) -> tuple[str, ...]:
+        """Their names: five, and "probability" if that is the study's measure."""
+        return tuple(self._intervals)
+
+    @property
+    def required_rate(self) -> float:
+        """The temperature rate at the ends of the "probability" intervals, or NaN without them."""
+        return self._shared.rate if self._shared else math.nan
+
+    @property
+    def overload_probability(self) -> Probability | None:
+        """That any line overloads at the present flows, if that is the study's measure."""
+        return self._shared.present if self._shared else None
 
     def ratings(self, region: str = "temperature") -> Floats:
         """For each branch of the grid, the largest rating in MW that allows only safe flows.
@@ -46,7 +71,8 @@ class SafeLimits(Tabular):
         the study leaves out keep the case's own rating.
 
         Args:
-            region: "temperature", "current", "lower_bound", "taylor" or "deterministic".
+            region: one of `regions`. The "probability" ratings come with a warning, since an OPF
+                that brings other lines to their ratings can miss the target.
         """
         study, found = self.study, self[region]
         if study.has_outages:
@@ -71,6 +97,8 @@ class SafeLimits(Tabular):
                 "or leaves out a flow of 0, and a rating of 0 would mean unlimited. Use the "
                 "intervals themselves, or allow a higher probability."
             )
+        if region == "probability":
+            warnings.warn(_CHECK_THE_DISPATCH, stacklevel=2)
         ratings = study.grid.ratings.copy()
         ratings[study.branches] = nearer
         return ratings
@@ -95,6 +123,8 @@ class SafeLimits(Tabular):
                 "After an outage, the interval is on the flow that follows it, and holds for a "
                 "line that is as warm as it is now."
             )
+        if self._shared:
+            remarks.append(f"probability: {self._shared.remark}")
         for kind, found in self._intervals.items():
             for statuses, words in (
                 ((End.EMPTY,), "no flow is safe on {}"),
@@ -144,6 +174,10 @@ def safe_limits(study: Study, *, progress: Progress | None = None) -> SafeLimits
     The noise is that of the study's operating point. If the study has outages, so have the
     results: of many pairs of line and outage, those whose flow is anywhere near its limit.
 
+    If the study's `measure` is "probability", there is a sixth region of that name. It has the
+    temperature intervals at the rate at which the probability that any line overloads is p, once
+    the lines outside them (or else the one with the least room) are moved to their nearer ends.
+
     Args:
         study: from `load_study`.
         progress: called with the number of regions done, and their total.
@@ -157,14 +191,20 @@ def safe_limits(study: Study, *, progress: Progress | None = None) -> SafeLimits
     True
     """
     study = checked_study(study)
-    pairs = study.pairs(
-        math.inf if study._has_few_pairs else _NEAR * study.target_rate, kind="current"
-    )
+    cutoff = math.inf if study._has_few_pairs else _NEAR * study.target_rate
+    if study.measure == "probability":
+        cutoff = max(cutoff, negligible_rate(study, math.log(study.probability)))
+    pairs = study.pairs(cutoff, kind="current")
+    lines, shared = free_lines(study, pairs), None
+    ends_by_kind = all_ends(lines, study.target_rate, progress)
+    if study.measure == "probability":
+        shared = shared_limits(study, pairs, lines, ends_by_kind["temperature"])
+        ends_by_kind["probability"] = shared.ends
     intervals = {}
-    for kind, ends in all_ends(free_lines(study, pairs), study.target_rate, progress).items():
+    for kind, ends in ends_by_kind.items():
         intervals[kind] = Intervals(pairs.labels, ends.scaled(pairs.limits))
         warn_unsettled(intervals[kind], kind)
-    return SafeLimits(study, pairs, intervals)
+    return SafeLimits(study, pairs, intervals, shared)
 
 
 def checked_study(study: Study) -> Study:

@@ -2,153 +2,48 @@
 
 import math
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fwsolve.arrays import Floats, Ints, finite, require
+from fwsolve.arrays import Ints, finite, require
 from fwsolve.capacity.dispatch import Dispatch, DispatchFailed, InfeasibleDispatch
-from fwsolve.capacity.kinds import KINDS, checked_kind
+from fwsolve.capacity.kinds import ALL_KINDS, KINDS
 from fwsolve.capacity.plane import listed
+from fwsolve.capacity.required_rate import NotConfirmed
+from fwsolve.capacity.verdicts import Target
 from fwsolve.errors import ConvergenceWarning, InputError
 from fwsolve.grid import Grid
 from fwsolve.progress import Progress
 from fwsolve.status import Status
+from fwsolve.study.dispatches import CostCurve, Dispatches, RegionDispatch
 from fwsolve.study.limits import checked_study, free_lines
 from fwsolve.study.model.branches import BranchIndex
 from fwsolve.study.model.pairs import INTACT
+from fwsolve.study.probability import target_of
 from fwsolve.study.safe_dispatch import (
     NoAgreement,
     NotApplicable,
     deterministic_dispatch,
     noise_at,
+    probability_dispatch,
     safe_dispatch,
 )
 from fwsolve.study.study import Study
-from fwsolve.table import Table, Tabular, rate_text
+from fwsolve.table import rate_text
 
 _AT_TARGET = 1e-5  # an OPF leaves a line at the target rate only to about this
 _FAR_SAFER = 4  # times the target rate: the check does not solve for more
 _FAR_SAFER_AFTER_OUTAGE = 1.5  # the same for pairs, of which there may be millions
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class RegionDispatch(Tabular):
-    """The cheapest dispatch in one region.
-
-    `status` is "optimal", "infeasible", "not converged" or "not applicable". Unless it is the
-    first, the costs are NaN, there is no `grid`, and `reason` says why. `lines` are those that bind
-    the dispatch, or those at fault if there is none. "12-13|6-13" is line 12-13 after the outage
-    of 6-13.
-
-    `verdict` is that of the exact temperature rate at this dispatch: "safe", "unsafe" (the lines
-    in `missed` fall short of the target) or "unknown". `least_rate` is the least such rate, or NaN
-    if it did not converge or was only shown to be far above the target.
-    """
-
-    status: str
-    cost: float = math.nan  # an hour
-    cost_of_uncertainty: float = math.nan  # the rise over the deterministic cost, as a fraction
-    grid: Grid | None = None  # at the dispatch, which is `grid.generators.output`
-    lines: tuple[str, ...] = ()
-    reason: str = ""
-    verdict: str = "unknown"
-    least_rate: float = math.nan
-    missed: tuple[str, ...] = ()
-    _least_text: str = ""
-    _least_line: str = ""
-
-    @property
-    def _unsettled(self) -> bool:
-        return self.status == "not converged" or (self.grid is not None and bool(self.reason))
-
-    def _data(self) -> Table:
-        if self.grid is None:
-            return Table({"status": [self.status], "reason": [self.reason]})
-        units = self.grid.generators
-        rows = np.arange(len(units.bus)) + 1
-        return Table({"generator": rows, "bus": units.bus, "output_mw": units.output})
-
-    _shown = _data
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Dispatches(Tabular):
-    """`dispatches["temperature"]`, and likewise for each region, is a `RegionDispatch`."""
-
-    probability: float
-    _results: dict[str, RegionDispatch]
-
-    def __getitem__(self, region: str) -> RegionDispatch:
-        return self._results[checked_kind(region)]
-
-    def _records(self) -> list[dict[str, object]]:
-        names = ("status", "cost", "cost_of_uncertainty", "verdict", "least_rate")
-        return [
-            {"probability": self.probability, "region": kind}
-            | {name: getattr(found, name) for name in names}
-            | {"lines": " ".join(found.lines), "missed": " ".join(found.missed)}
-            for kind, found in self._results.items()
-        ]
-
-    def _data(self) -> Table:
-        return _table(self._records())
-
-    def _shown(self) -> Table:
-        results = self._results.values()
-        return Table(
-            {
-                "region": KINDS,
-                "cost": [f"{r.cost:.7g}" if r.grid else r.status for r in results],
-                "cost of uncertainty": [_percent(r) for r in results],
-                "least exact rate": [r._least_text for r in results],
-                "verdict": [
-                    r.verdict.replace("unsafe", "UNSAFE") if r.grid else "" for r in results
-                ],
-            }
-        )
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class CostCurve(Tabular):
-    """The `dispatches` at each of several `probabilities`.
-
-    `curve["temperature"]`, and likewise for each region, holds the costs of uncertainty.
-    """
-
-    probabilities: Floats
-    dispatches: tuple[Dispatches, ...]
-
-    def __getitem__(self, region: str) -> Floats:
-        return np.array([found[region].cost_of_uncertainty for found in self.dispatches])
-
-    def _data(self) -> Table:
-        return _table([row for found in self.dispatches for row in found._records()])
-
-    def _shown(self) -> Table:
-        def cell(found: RegionDispatch) -> str:
-            flag = "" if found.verdict == "safe" else f" ({found.verdict})"
-            return _percent(found) + flag if found.grid else found.status
-
-        columns = {kind: [cell(found[kind]) for found in self.dispatches] for kind in KINDS[1:]}
-        return Table({"probability": [f"{p:.3g}" for p in self.probabilities]} | columns)
-
-
-def _percent(found: RegionDispatch) -> str:
-    return "" if math.isnan(found.cost_of_uncertainty) else f"{found.cost_of_uncertainty:z.2%}"
-
-
-def _table(records: Sequence[dict[str, object]]) -> Table:
-    return Table({name: [record[name] for record in records] for name in records[0]})
-
-
 def optimal_dispatch(study: Study, *, progress: Progress | None = None) -> Dispatches:
     """The DC OPF under each capacity region, at the study's probability p.
 
     In a region, every line's rate of that kind is at least ε ln(1/p). If the study has outages,
-    that also holds after each of them.
+    that also holds after each of them. If its `measure` is "probability", there is a sixth region
+    of that name, in which the probability that any line overloads is at most p.
 
     Args:
         study: from `load_study`. Its case must have generator costs.
@@ -191,10 +86,11 @@ def cost_curve(
         raise InputError(f"probabilities must be a list of numbers, but has shape {chances.shape}.")
     require("probabilities", chances, (chances > 0) & (chances < 1), "between 0 and 1")
     start, dispatches = deterministic_dispatch(checked_study(study)), []
+    kinds = ALL_KINDS if study.measure == "probability" else KINDS
     for index, chance in enumerate(chances.tolist()):
         results: dict[str, RegionDispatch] = {}
-        for done, kind in enumerate(KINDS, index * len(KINDS) + 1):
-            found = _solve(study, kind, -study.epsilon * math.log(chance), start)
+        for done, kind in enumerate(kinds, index * len(kinds) + 1):
+            found = _solve(study, kind, Target(chance, study.epsilon), start)
             base = results.get("deterministic", found).cost
             rise = (found.cost - base) / abs(base) if base else math.nan
             results[kind] = replace(found, cost_of_uncertainty=rise)
@@ -202,17 +98,20 @@ def cost_curve(
                 message = f"The {kind} OPF at p = {chance:g}: {found.reason}"
                 warnings.warn(message, ConvergenceWarning, stacklevel=2)
             if progress:
-                progress(done, len(chances) * len(KINDS))
+                progress(done, len(chances) * len(kinds))
         dispatches.append(Dispatches(chance, results))
     return CostCurve(chances, tuple(dispatches))
 
 
 def operating_point(study: Study, region: str) -> Grid:
     """The grid at the cheapest dispatch in a region, for a study whose [dispatch] asks for it."""
-    return safe_dispatch(study, region, study.target_rate, deterministic_dispatch(study)).grid
+    start = deterministic_dispatch(study)
+    if region == "probability":
+        return probability_dispatch(study, target_of(study), start).design.dispatch.grid
+    return safe_dispatch(study, region, study.target_rate, start).grid
 
 
-def _solve(study: Study, kind: str, rate: float, start: Dispatch) -> RegionDispatch:
+def _solve(study: Study, kind: str, target: Target, start: Dispatch) -> RegionDispatch:
     def labels(branches: Ints, outages: Ints | None = None) -> tuple[str, ...]:
         index = BranchIndex(study.grid)
         lost = [INTACT] * len(branches) if outages is None else outages.tolist()
@@ -222,8 +121,13 @@ def _solve(study: Study, kind: str, rate: float, start: Dispatch) -> RegionDispa
             for line, outage in pairs
         )
 
+    rate, sampled = target.rate, None
     try:
-        dispatch = safe_dispatch(study, kind, rate, start)
+        if kind == "probability":
+            trial = probability_dispatch(study, target, start)
+            dispatch, rate, sampled = trial.design.dispatch, trial.rate, trial.probability
+        else:
+            dispatch = safe_dispatch(study, kind, rate, start)
     except NotApplicable as error:
         return RegionDispatch("not applicable", reason=str(error))
     except InfeasibleDispatch as error:
@@ -231,12 +135,18 @@ def _solve(study: Study, kind: str, rate: float, start: Dispatch) -> RegionDispa
         return RegionDispatch("infeasible", lines=lines, reason=str(error))
     except NoAgreement as error:
         return RegionDispatch("not converged", lines=labels(error.branches), reason=str(error))
-    except DispatchFailed as error:
+    except (DispatchFailed, NotConfirmed) as error:
         return RegionDispatch("not converged", reason=str(error))
     after = dispatch.binding_after_outage
     lines = labels(dispatch.binding) + labels(after.lines, after.outages)
     found = RegionDispatch("optimal", dispatch.cost, grid=dispatch.grid, lines=lines)
-    return _checked(study, found, dispatch, rate)
+    found = _checked(study, found, dispatch, rate)
+    if sampled is None:
+        return found
+    verdict = target.judge(sampled)
+    return replace(
+        found, verdict=verdict, missed=(), overload_probability=sampled, required_rate=rate
+    )
 
 
 def _checked(

@@ -98,6 +98,8 @@ def capacity_regions(
     buses = control_buses(checked_study(study), controls)
     if study.has_outages:
         warnings.warn("The regions leave out the study's outages.", stacklevel=2)
+    if study.measure == "probability":
+        warnings.warn("The regions are by the exponent, not by the study's measure.", stacklevel=2)
     lines, regions = free_lines(study), {}
     slopes = study.grid.sensitivities(buses)[study.branches] / study.limits[:, None]
     plane = Plane(study.labels, net_injections(study.grid, buses), study.lines.flow, slopes)

@@ -7,7 +7,7 @@ grid is nearly settled, `security` adds the pairs of line and outage that bind.
 """
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,10 +18,15 @@ from fwsolve.capacity.free_lines import FreeLines
 from fwsolve.capacity.intervals import find_ends, taylor_obstacle
 from fwsolve.capacity.outage_limits import NO_OUTAGE_LIMITS, OutageLimits
 from fwsolve.capacity.plane import listed
+from fwsolve.capacity.required_rate import Trial, required_rate
+from fwsolve.capacity.verdicts import Target
 from fwsolve.errors import InputError, SolveError
 from fwsolve.overload.events import SIGNS
+from fwsolve.probability.results import Probability
 from fwsolve.sde.models import ou_parameters
+from fwsolve.study.file.settings import Settings
 from fwsolve.study.limits import TAYLOR_AFTER_OUTAGE, free_lines, start_shift
+from fwsolve.study.probability import any_overload
 from fwsolve.study.security import Security
 from fwsolve.study.study import Study
 
@@ -113,6 +118,35 @@ def safe_dispatch(study: Study, kind: str, rate: float, start: Dispatch) -> Disp
         f"rounds, on {_names(study, rows)}. {advice}.",
         study.branches[rows],
     )
+
+
+@dataclass(frozen=True, eq=False)
+class Dispatched:
+    """A study with one of its dispatches, as `required_rate` needs it."""
+
+    study: Study
+    dispatch: Dispatch
+
+    @property
+    def is_bound(self) -> bool:
+        return bool(len(self.dispatch.binding) or len(self.dispatch.binding_after_outage.lines))
+
+    def probability(self, method: str) -> Probability:
+        return any_overload(self.study.at(self.dispatch.grid), method)
+
+
+def probability_dispatch(study: Study, target: Target, start: Dispatch) -> Trial[Dispatched]:
+    """The temperature region's dispatch at the rate at which the lines together meet `target`."""
+    study = replace(study, _settings=_with_probability(study._settings, target.probability))
+    return required_rate(
+        lambda rate: Dispatched(study, safe_dispatch(study, "temperature", rate, start)), target
+    )
+
+
+def _with_probability(settings: Settings, probability: float) -> Settings:
+    """Unlike `Study.with_values`, this never leads to another operating point."""
+    options = settings.options.model_copy(update={"probability": probability})
+    return replace(settings, options=options)
 
 
 def _needing_interval(

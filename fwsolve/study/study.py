@@ -15,13 +15,18 @@ from fwsolve.grid import Grid
 from fwsolve.grid.conductors import ThermalRating
 from fwsolve.grid.grid import network_of
 from fwsolve.reading.origin import Origin
-from fwsolve.study.file.schema import Options
 from fwsolve.study.file.settings import Settings
 from fwsolve.study.model.balancing import balancing_note, balancing_shares, sensitivities
 from fwsolve.study.model.branches import BranchIndex, BranchSettings, branch_settings, left_out
 from fwsolve.study.model.farms import Farm, build_farms, noise_follows_dispatch, state_order
+from fwsolve.study.model.operating_point import (
+    Inputs,
+    deterministic_point,
+    have_same_dispatch,
+    settings_for_opf,
+)
 from fwsolve.study.model.outages import Outages, find_outages
-from fwsolve.study.model.sites import Site, blamed_on, find_sites, started_generators, with_means
+from fwsolve.study.model.sites import Site, blamed_on, find_sites, started_generators
 from fwsolve.study.values import Axis, changed
 from fwsolve.table import first_few
 
@@ -114,8 +119,13 @@ class Study:
         return self._settings.options.probability
 
     @property
+    def measure(self) -> str:
+        """What p is held against: each line's "exponent" exp(−I/ε), or the "probability" of any."""
+        return self._settings.options.measure or "exponent"
+
+    @property
     def target_rate(self) -> float:
-        """ε ln(1/p): a line is safe if its rate is at least this."""
+        """ε ln(1/p): by the exponent, a line is safe if its rate is at least this."""
         return -self.epsilon * math.log(self.probability)
 
     @property
@@ -285,10 +295,11 @@ class Study:
         return replace(self, grid=grid, _moved=True)
 
     def with_values(self, values: Mapping[str, object]) -> "Study":
-        """The study as if its file gave these values. The keys are those of [sweep], and `outages`.
+        """The study as if its file gave these values.
 
-        The operating point is kept unless it depends on a changed value, or another outage is
-        asked for. An outage that splits the grid raises `GridSplit`.
+        The keys are those of [sweep], `outages` and `measure`. The operating point is kept unless
+        it depends on a changed value, or another outage is asked for.
+        An outage that splits the grid raises `GridSplit`.
 
         >>> import fwsolve as fw
         >>> fw.load_study("ieee14").with_values({"horizon": "15 min", "injection.gamma": 2}).horizon
@@ -345,71 +356,21 @@ def _layout(grid: Grid) -> tuple[Ints, ...]:
 def build_study(source: Source, settings: Settings, previous: Study | None = None) -> Study:
     """Find the operating point: the load level, the injections' means, the OPF, then the outage."""
     options = settings.options
-    sites = find_sites(settings, source.case)
-    branches = branch_settings(settings, source.case)
-    if previous is not None and _keeps_dispatch(previous, settings, sites, branches):
+    sites, branches = find_sites(settings, source.case), branch_settings(settings, source.case)
+    inputs = Inputs(settings, sites, branches)
+    if previous is not None and have_same_dispatch(
+        Inputs(previous._settings, previous._sites, previous._all_branches), inputs
+    ):
         grid, moved = previous.grid, previous._moved
         if options.outage == previous._settings.options.outage:
             return Study(grid, source, settings, sites, branches, moved)
     else:
-        grid, moved = _dispatch(source, settings, sites, branches), False
+        grid, moved = deterministic_point(source.case, inputs), False
+        if options.dispatch and options.dispatch.region != "deterministic":
+            start = Study(grid, source, settings_for_opf(settings), sites, branches, True)
+            with blamed_on(options, "dispatch"):
+                grid = source.operating_point(start, options.dispatch.region)
     if options.outage is not None:
         with blamed_on(options, "outage"):
             grid = grid.without_branch(BranchIndex(grid).one(options.outage))
     return Study(grid, source, settings, sites, branches, moved)
-
-
-def _keeps_dispatch(
-    previous: Study, settings: Settings, sites: tuple[Site, ...], branches: BranchSettings
-) -> bool:
-    """Whether the new settings lead to the dispatch that `previous` has."""
-    if previous._settings.options.outage not in (None, settings.options.outage):
-        return False
-    old, new = _before_outage(previous._settings), _before_outage(settings)
-    rule = new.options.dispatch
-    if rule and rule.region != "deterministic":
-        return new.digest() == old.digest()
-    if rule and not np.array_equal(branches.limits, previous._all_branches.limits):
-        return False
-
-    def inputs(options: Options, sites: tuple[Site, ...]) -> tuple[object, ...]:
-        means = [site.mean for site in sites if site.is_new or site.generator is not None]
-        return options.load_level, dict(options.dispatch or {}), options.outages, means
-
-    return inputs(new.options, sites) == inputs(old.options, previous._sites)
-
-
-def _before_outage(settings: Settings) -> Settings:
-    """The settings that the study's own OPF sees: no outage, and `outages` only if it is secure."""
-    options = settings.options
-    outages = options.outages if options.dispatch and options.dispatch.secure else None
-    return replace(
-        settings, options=options.model_copy(update={"outage": None, "outages": outages})
-    )
-
-
-def _dispatch(
-    source: Source, settings: Settings, sites: tuple[Site, ...], branches: BranchSettings
-) -> Grid:
-    settings = _before_outage(settings)
-    options, grid = settings.options, source.case
-    if options.load_level != 1:
-        with blamed_on(options, "load_level"):
-            grid = grid.with_load_level(options.load_level)
-    with blamed_on(options, "injection"):
-        grid = with_means(grid, sites)
-    if options.dispatch is None:
-        return grid
-
-    from fwsolve.capacity.dispatch import secure_dispatch, solve_dispatch
-
-    limits = (1 - options.dispatch.margin) * branches.limits
-    if options.dispatch.region == "deterministic":
-        outages = find_outages(options, grid).assessed
-        with blamed_on(options, "dispatch"):
-            return secure_dispatch(grid, limits, outages).grid
-    with blamed_on(options, "dispatch"):
-        grid = solve_dispatch(grid, -limits, limits).grid
-    deterministic = Study(grid, source, settings, sites, branches, True)
-    with blamed_on(options, "dispatch"):
-        return source.operating_point(deterministic, options.dispatch.region)

@@ -22,7 +22,7 @@ MAX_AXIS_VALUES = 10_000
 
 _OPTION_KEYS = (
     *("tau", "horizon", "epsilon", "probability", "correlation", "load_level", "outage"),
-    *("limits.factor", "dispatch.region", "dispatch.margin", "outages", "balancing"),
+    *("limits.factor", "dispatch.region", "dispatch.margin", "outages", "balancing", "measure"),
     *("weather.ambient", "weather.wind_speed", "weather.wind_angle", "weather.sun"),
 )
 _FORMULAS_TRIED = 10  # of an axis, when a study is loaded
@@ -109,6 +109,8 @@ def read_axes(table: object, settings: Settings, case: Grid) -> dict[str, tuple[
             raise source.error(f"{key} is given twice.")
         if key == "outages":
             raise source.error("outages cannot be swept. Give it at the top, or sweep outage.")
+        if key == "measure":
+            raise source.error("measure cannot be swept. Give it at the top.")
         if key == "outage":
             axis = _outages(written, options, case, source)
         else:

@@ -91,9 +91,12 @@ class PointSolver:
         columns = {name: [record[name] for record in records] for name in records[0]}
         columns = {"line_tau" if name == "tau" else name: cells for name, cells in columns.items()}
         columns["target_rate"] = [study.target_rate] * len(records)
+        if found.sampled:
+            columns["target_probability"] = [study.probability] * len(records)
         notes = [note for note in study.notes if note not in self.study.notes]
-        if unsettled.any():
-            reason = " ".join(remark for remark in found.remarks() if remark.startswith("Line "))
+        if not found.converged:
+            on_lines = ("Line ", "Any line")
+            reason = " ".join(remark for remark in found.remarks() if remark.startswith(on_lines))
             return Outcome(PointStatus.NOT_CONVERGED, reason, found.verdict, columns, notes)
         return Outcome(PointStatus.SOLVED, "", found.verdict, columns, notes)
 

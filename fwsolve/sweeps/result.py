@@ -78,7 +78,7 @@ class Sweep(Tabular):
         return [dict(zip(self.axes, row, strict=True)) for row in product(*self.axes.values())]
 
     def _ranking(self) -> list[int]:
-        """The points by verdict, then by their least rate over their target. Splits come last."""
+        """The points by verdict, then by their measure against their target. Splits come last."""
 
         def gravity(point: int) -> tuple[int, float]:
             outcome = self._outcomes[point]
@@ -86,6 +86,8 @@ class Sweep(Tabular):
                 return len(_VERDICTS), math.inf
             line = _most_exposed(outcome)
             margin = _rate(line, "temperature") / line["target_rate"] if line else math.inf
+            if line and "any_probability" in line:
+                margin = -line["any_probability_high"] / line["target_probability"]
             return _VERDICTS.index(_verdict(outcome)), -math.inf if math.isnan(margin) else margin
 
         return sorted(range(len(self._outcomes)), key=gravity)
@@ -97,6 +99,11 @@ class Sweep(Tabular):
             return None
         values = ", ".join(f"{key} = {_text(value)}" for key, value in self._values[point].items())
         name = _name(line, " after the outage of ")
+        if "any_probability" in line:
+            return (
+                f"point {point} ({values}), with a probability of {_probability_text(line)} "
+                f"against a target of {line['target_probability']:g}. Its worst line is {name}"
+            )
         return (
             f"line {name} at point {point} ({values}), with a temperature rate of "
             f"{_rate_text(line, 'temperature')} against a target of {line['target_rate']:.4g}"
@@ -113,10 +120,16 @@ class Sweep(Tabular):
     def _summary(self, points: Iterable[int]) -> tuple[list[str], list[list[str]]]:
         """The head of the table for people, and its rows for these points."""
         head = ["point", *self.axes, "most exposed", *_SHOWN_RATES, "verdict", "status"]
+        is_sampled = any("any_probability" in (o.columns or ()) for o in self._outcomes)
+        if is_sampled:
+            head.insert(-2, "P(any line)")
         rows = []
         for point in points:
             outcome, values = self._outcomes[point], self._values[point].values()
             rows.append([str(point), *map(_text, values), *_cells(outcome), str(outcome.status)])
+            if is_sampled:
+                line = _most_exposed(outcome)
+                rows[-1].insert(-2, _probability_text(line) if line else "")
         return head, rows
 
 
@@ -165,6 +178,14 @@ def _rate_text(line: Record, kind: str) -> str:
     error, status = line[f"{kind}_error"], line[f"{kind}_status"]
     local = bool(line.get(f"{kind}_local"))
     return rate_text(_rate(line, kind), error, status, _SHOWN_DIGITS, local=local)
+
+
+def _probability_text(line: Record) -> str:
+    """That any line overloads at this line's point."""
+    value, status = line["any_probability"], line["any_probability_status"]
+    if math.isnan(value):
+        return "< 1e-308" if status == "converged" else status
+    return f"{value:.3g}"
 
 
 def _cells(outcome: Outcome) -> list[str]:

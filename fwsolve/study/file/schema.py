@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, PlainValidator, PrivateAttr, ValidationError
 
-from fwsolve.capacity.kinds import KINDS
+from fwsolve.capacity.kinds import ALL_KINDS, MEASURES
 from fwsolve.errors import InputError
 from fwsolve.reading.origin import KeyPath, Origin, suggestion
 from fwsolve.reading.quantities import fraction, hours, megawatts, number, whole
@@ -79,7 +79,7 @@ class LimitRule(Section):
 
 
 class DispatchRule(Section):
-    region: Annotated[str, checks.one_of(*KINDS)]
+    region: Annotated[str, checks.one_of(*ALL_KINDS)]
     margin: Annotated[float, checks.bounded(fraction, lambda m: 0 <= m < 1, "in [0, 1)")] = 0.0
     secure: Annotated[bool | None, PlainValidator(checks.switch)] = None
 
@@ -167,6 +167,7 @@ class Options(Section):
     horizon: Annotated[float, checks.positive(hours)]
     tau: TimeConstant
     probability: Annotated[float, checks.bounded(fraction, lambda p: 0 < p < 1, "between 0 and 1")]
+    measure: Annotated[str, checks.one_of(*MEASURES)] | None = None
     epsilon: Annotated[float, checks.positive(number)] = 1.0
     load_level: Annotated[float, checks.positive(fraction)] = 1.0
     outage: Annotated[BranchName | None, PlainValidator(checks.outage)] = None

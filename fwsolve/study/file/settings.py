@@ -85,7 +85,14 @@ class Settings:
     def notes(self) -> tuple[str, ...]:
         """What was assumed or left out in reading the files."""
         on_wind = self.wind.notes_for(self.options) if self.wind else ()
-        return on_wind + (self.forecast.notes if self.forecast else ())
+        notes = on_wind + (self.forecast.notes if self.forecast else ())
+        dispatch = self.options.dispatch
+        if dispatch and dispatch.region == "probability" and self.options.measure is None:
+            notes += (
+                "The dispatch meets the target in probability, so its exponents may not. "
+                'measure = "probability" has the verdicts use that too.',
+            )
+        return notes
 
     @cached_property
     def forecast(self) -> Forecast | None:
