@@ -47,13 +47,13 @@ from .sde.models import ou as ou
 from .sde.wind_models import random_volatility as random_volatility
 from .status import Route as Route
 from .status import Status as Status
+from .study.dispatches import CostCurve as CostCurve
+from .study.dispatches import Dispatches as Dispatches
+from .study.dispatches import RegionDispatch as RegionDispatch
 from .study.limits import SafeLimits as SafeLimits
 from .study.limits import safe_limits as safe_limits
 from .study.load import load_study as load_study
 from .study.model.pairs import Pairs as Pairs
-from .study.opf import CostCurve as CostCurve
-from .study.opf import Dispatches as Dispatches
-from .study.opf import RegionDispatch as RegionDispatch
 from .study.opf import cost_curve as cost_curve
 from .study.opf import optimal_dispatch as optimal_dispatch
 from .study.region import Regions as Regions

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from fwsolve.overload.lines import Lines
 from fwsolve.progress import Progress
 from fwsolve.sde.equation import SDE
 from fwsolve.sde.models import ou_parameters
-from fwsolve.table import Table, Tabular
+from fwsolve.table import Cells, Table, Tabular
 
 SIDES = ("lower", "upper")
 
@@ -29,20 +28,22 @@ SIDES = ("lower", "upper")
 class Intervals(Tabular):
     """The safe flows of each line, at time 0.
 
-    `lower` and `upper` (L,) are NaN unless their `status` is "converged" (the rate there is the
-    target) or "jump" (it leaps over the target there, as where bounded wind falls out of reach).
-    Other statuses are "empty", "inaccurate", "failed" and "not applicable".
+    An end is NaN unless its `status` is "converged" (the rate there is the target) or "jump" (it
+    leaps over the target there, as where bounded wind falls out of reach). Other statuses are
+    "empty", "inaccurate", "failed" and "not applicable".
     """
 
-    _names: Sequence[Any]
+    _names: Sequence[str | int]
     _ends: Ends
 
     @property
     def lower(self) -> Floats:
+        """The least safe flow, (L,): in MW for a study, and otherwise in units of the limit."""
         return self._ends.plain[:, 0]
 
     @property
     def upper(self) -> Floats:
+        """The greatest safe flow, (L,), in the unit of `lower`."""
         return self._ends.plain[:, 1]
 
     @property
@@ -59,7 +60,7 @@ class Intervals(Tabular):
     def _unsettled(self) -> Ints:
         return self._ends.having(End.INACCURATE, End.FAILED)
 
-    def _columns(self, prefix: str = "") -> dict[str, Any]:
+    def _columns(self, prefix: str = "") -> dict[str, Cells]:
         parts = {"": self._ends.plain, "_error": self.error, "_status": self.status}
         return {
             f"{prefix}{side}{suffix}": values[:, index]
@@ -80,9 +81,21 @@ def safe_flows(
 ) -> Intervals:
     """For each line, the flows ν, in units of its limit, at which its rate is at least `rate`.
 
-    For a probability p, `rate` is ε ln(1/p). `kind` is "temperature", "current", "lower_bound",
-    "taylor" or "deterministic". The lines' own `flow` plays no part. θ₀ is held at `lines.theta0`
-    if that is given, and is ν² otherwise, as it is for the unmeasured lines of a study.
+    Args:
+        sde: the injections, with m coordinates.
+        lines: L lines, whose own `flow` plays no part. θ₀ is held at `lines.theta0` if that is
+            given, and is ν² otherwise, as it is for the unmeasured lines of a study.
+        horizon: T, in the SDE's unit of time.
+        rate: for a probability p, this is ε ln(1/p).
+        kind: "temperature", "current", "lower_bound", "taylor" or "deterministic".
+
+    Returns:
+        Each line's `lower` and `upper` end, with its error and status.
+
+    >>> import fwsolve as fw
+    >>> sde, lines = fw.ou(0, gamma=1, volatility=1), fw.Lines([[1.0]], flow=[0.6], tau=0.5)
+    >>> fw.safe_flows(sde, lines, horizon=1, rate=0.25, kind="current").upper.round(3).tolist()
+    [0.535]
     """
     window = window_of(sde, positive("horizon", horizon))
     if not isinstance(lines, Lines) or lines.sensitivity.shape[1] != window.size:

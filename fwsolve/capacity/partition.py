@@ -28,11 +28,15 @@ OUTSIDE = -2
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Partition(Tabular):
-    """The `share` of a region's area in which each of `lines` has the least rate, largest first.
+    """A region's area, by which line has the least rate. Of lines that tie, the first counts.
 
-    Of lines that tie, the first in the case counts. The shares fall short of 1 by the part in which
-    every rate is above `cutoff`. `error` is the change in each share at half the resolution, plus
-    the share that hangs on rates that did not converge.
+    Attributes:
+        kind: the rate that is meant.
+        lines: n labels, the largest part first.
+        share: (n,) of the area. They fall short of 1 by the part with every rate above `cutoff`.
+        error: (n,) the change in each share at half the resolution, plus the share that hangs on
+            rates that did not converge.
+        cutoff: the rate above which lines are not told apart.
     """
 
     kind: str

@@ -30,17 +30,21 @@ class Plane(NamedTuple):
 class Region(Tabular):
     """The net injections at two buses, in MW, at which every line is safe.
 
-    `status` is "bounded", "unbounded" (the area is ∞), "flat" (a point or a segment), "empty",
-    "not converged" or "not applicable" (the area is NaN). `corners` run anticlockwise, and only
-    bounded and flat regions have any.
-    `lines` are those that bound it or, if it is empty or not converged, those at fault.
+    Attributes:
+        status: "bounded", "unbounded" (the area is ∞), "flat" (a point or a segment), "empty",
+            "not converged" or "not applicable" (the area is NaN).
+        area: in MW².
+        area_error: an estimate of its absolute error.
+        lines: those that bound the region or, if it is empty or not converged, those at fault.
+        reason: why it is not bounded.
+        corners: (n, 2) MW, anticlockwise. Only bounded and flat regions have any.
     """
 
     status: str
-    area: float  # MW²
+    area: float
     area_error: float
     lines: tuple[str, ...]
-    reason: str = ""  # why it is not bounded
+    reason: str = ""
     corners: Floats = field(default_factory=lambda: np.zeros((0, 2)))
     _edges: tuple[str, ...] = ()  # the line on the edge that leaves each corner
     _planes: HalfPlanes | None = None

@@ -31,9 +31,12 @@ _COMMANDS = {
 
 class _Version(argparse.Action):
     def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
-        from importlib.metadata import version
+        from importlib.metadata import PackageNotFoundError, version
 
-        print(f"fwsolve {version('fwsolve')}")
+        try:
+            print(f"fwsolve {version('fwsolve')}")
+        except PackageNotFoundError:
+            print("fwsolve, run from a checkout that is not installed")
         parser.exit()
 
 

@@ -20,7 +20,16 @@ def cost_curve(curve: "CostCurve", *, ax: Axes | None = None) -> Axes:
 
     Args:
         curve: from `fw.cost_curve`.
-        ax: the axes to draw on, which are returned. By default, those of a new figure.
+        ax: the axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    >>> import fwsolve as fw
+    >>> from matplotlib.figure import Figure
+    >>> curve = fw.cost_curve(fw.load_study("ieee14"), [1e-3, 1e-7])
+    >>> fw.plot.cost_curve(curve, ax=Figure().add_subplot()).get_xlabel()
+    'target probability'
     """
     ax = style.axes(ax)
     order = np.argsort(curve.probabilities)

@@ -34,7 +34,16 @@ def safe_intervals(limits: "SafeLimits", *, ax: Axes | None = None) -> Axes:
 
     Args:
         limits: from `fw.safe_limits`.
-        ax: the axes to draw on, which are returned. By default, those of a new figure.
+        ax: the axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    >>> import fwsolve as fw
+    >>> from matplotlib.figure import Figure
+    >>> limits = fw.safe_limits(fw.load_study("ieee14"))
+    >>> fw.plot.safe_intervals(limits, ax=Figure().add_subplot()).get_xlabel()
+    'flow, as a share of the limit'
     """
     pairs, exact = limits.pairs, limits["temperature"]
     widths = np.nan_to_num((exact.upper - exact.lower) / pairs.limits)
@@ -65,7 +74,16 @@ def capacity_regions(regions: "Regions", *, ax: Axes | None = None) -> Axes:
 
     Args:
         regions: from `fw.capacity_regions`.
-        ax: the axes to draw on, which are returned. By default, those of a new figure.
+        ax: the axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    >>> import fwsolve as fw
+    >>> from matplotlib.figure import Figure
+    >>> regions = fw.capacity_regions(fw.load_study("ieee14"))
+    >>> fw.plot.capacity_regions(regions, ax=Figure().add_subplot()).get_xlabel()
+    'net injection at bus 6 (MW)'
     """
     ax = style.axes(ax, (style.SIZE[0], 5.2))
     points = np.vstack([regions.point, *(regions[kind].corners for kind in KINDS)])
@@ -97,7 +115,16 @@ def partition(parts: "Partition", *, ax: Axes | None = None) -> Axes:
 
     Args:
         parts: from `fw.capacity_regions(study).partition()`.
-        ax: the axes to draw on, which are returned. By default, those of a new figure.
+        ax: the axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    >>> import fwsolve as fw
+    >>> from matplotlib.figure import Figure
+    >>> parts = fw.capacity_regions(fw.load_study("ieee14")).partition()
+    >>> fw.plot.partition(parts, ax=Figure().add_subplot()).get_xlabel()
+    'net injection at bus 6 (MW)'
     """
     ax = style.axes(ax, (style.SIZE[0], 5.2))
     raster, count = parts._raster, len(parts.lines)

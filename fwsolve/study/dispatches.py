@@ -18,23 +18,29 @@ from fwsolve.table import Table, Tabular
 class RegionDispatch(Tabular):
     """The cheapest dispatch in one region.
 
-    `status` is "optimal", "infeasible", "not converged" or "not applicable". Unless it is the
-    first, the costs are NaN, there is no `grid`, and `reason` says why. `lines` are those that bind
-    the dispatch, or those at fault if there is none. "12-13|6-13" is line 12-13 after the outage
-    of 6-13.
-
-    `verdict` is that of the exact temperature rate at this dispatch: "safe", "unsafe" (the lines
-    in `missed` fall short of the target) or "unknown". `least_rate` is the least such rate, or NaN
-    if it did not converge or was only shown to be far above the target.
-
-    In the "probability" region, `verdict` is that of `overload_probability`: the probability that
-    any line overloads, by importance sampling. There, each line's rate is at least `required_rate`.
+    Attributes:
+        status: "optimal", "infeasible", "not converged" or "not applicable". Unless it is the
+            first, the costs are NaN and there is no `grid`.
+        cost: an hour, in the case's currency.
+        cost_of_uncertainty: the rise over the deterministic cost, as a fraction.
+        grid: at the dispatch, which is `grid.generators.output` in MW.
+        lines: those that bind the dispatch, or those at fault if there is none. "12-13|6-13" is
+            line 12-13 after the outage of 6-13.
+        reason: why there is no dispatch, or what did not converge.
+        verdict: "safe", "unsafe" or "unknown", by the exact temperature rate at this dispatch. In
+            the "probability" region, it is by `overload_probability`.
+        least_rate: the least exact rate, or NaN if it did not converge or was only shown to be far
+            above the target.
+        missed: the lines that fall short of the target.
+        overload_probability: in the "probability" region, the probability that any line overloads,
+            by importance sampling.
+        required_rate: in that region, the temperature rate that every line is held to.
     """
 
     status: str
-    cost: float = math.nan  # an hour
-    cost_of_uncertainty: float = math.nan  # the rise over the deterministic cost, as a fraction
-    grid: Grid | None = None  # at the dispatch, which is `grid.generators.output`
+    cost: float = math.nan
+    cost_of_uncertainty: float = math.nan
+    grid: Grid | None = None
     lines: tuple[str, ...] = ()
     reason: str = ""
     verdict: str = "unknown"
@@ -61,7 +67,11 @@ class RegionDispatch(Tabular):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Dispatches(Tabular):
-    """`dispatches["temperature"]`, and likewise for each region, is a `RegionDispatch`."""
+    """`dispatches["temperature"]`, and likewise for each region, is a `RegionDispatch`.
+
+    Attributes:
+        probability: the target p.
+    """
 
     probability: float
     _results: dict[str, RegionDispatch]
@@ -118,6 +128,10 @@ class CostCurve(Tabular):
     """The `dispatches` at each of several `probabilities`.
 
     `curve["temperature"]`, and likewise for each region, holds the costs of uncertainty.
+
+    Attributes:
+        probabilities: (n,) the targets.
+        dispatches: the result at each.
     """
 
     probabilities: Floats

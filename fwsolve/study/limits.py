@@ -37,7 +37,9 @@ _NEAR = 1.5  # times the target rate: of many pairs, those below this in current
 class SafeLimits(Tabular):
     """`limits["temperature"]`, and likewise for each region, has the lines' safe flows in MW.
 
-    Its rows are those of `pairs`: the study's lines, and then any lines after an outage.
+    Attributes:
+        study: whose limits they are.
+        pairs: what each row is about: the study's lines, and then any lines after an outage.
     """
 
     study: Study

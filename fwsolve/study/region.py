@@ -27,7 +27,9 @@ _NEGLIGIBLE = 1e-30  # the partition does not tell apart lines with exp(−I/ε)
 class Regions(Tabular):
     """`regions["temperature"]`, and likewise for each name, is a `Region`.
 
-    The axes are the net injections in MW at `buses`, and the study itself is at `point`.
+    Attributes:
+        study: whose regions they are.
+        buses: the two whose net injections, in MW, are the axes.
     """
 
     study: Study
@@ -41,6 +43,7 @@ class Regions(Tabular):
 
     @property
     def point(self) -> Floats:
+        """The study's own net injections at `buses`, (2,) MW."""
         return self._plane.point.copy()
 
     def partition(

@@ -108,10 +108,12 @@ def test_the_commands_agree_on_the_dispatch(run, study_file, tmp_path):
     path = study_file(more=TIGHT + RULE, probability=1e-4)
     by_exponent = run("rates", path)
     assert "UNSAFE, by the exponent" in by_exponent and 'measure = "probability"' in by_exponent
-    for command in ("rates", "limits", "opf"):
-        text = run(command, path, "--measure", "probability", "--plot", tmp_path / "figure.svg")
+    figure = tmp_path / "costs.svg"
+    for command, *more in (["rates"], ["limits"], ["opf", "--curve", 1e-4, "--plot", figure]):
+        text = run(command, path, "--measure", "probability", *more)
         assert "safe, by the sampled probability that any line overloads" in text
         assert command == "opf" or "UNSAFE" not in text
+    assert "<!-- probability -->" in figure.read_text(encoding="utf-8")
     assert "safe, by the probability" in run("probability", path)
     regions = run("opf", path, "--measure", "probability", "--json")["regions"]
     assert [region["measure"] for region in regions.values()] == ["exponent"] * 5 + ["probability"]
