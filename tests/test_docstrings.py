@@ -33,13 +33,6 @@ INCOMPLETE = {
     "plot.predicted_against_observed",
     "read_series",
 }
-INCOMPLETE |= {
-    "safe_flows",
-    "plot.capacity_regions",
-    "plot.cost_curve",
-    "plot.partition",
-    "plot.safe_intervals",
-}
 
 
 def section(docstring, *titles):

@@ -107,7 +107,7 @@ class Exposure:
     def unsettled(self) -> Bools:
         """The lines with a rate that did not converge, or with no verdict by the exponent."""
         statuses = np.array([self.rates[name].status for name in NAMES])
-        failed = np.isin(statuses, [Status.INACCURATE, Status.FAILED]).any(0)
+        failed = np.asarray(np.isin(statuses, [Status.INACCURATE, Status.FAILED]).any(0))
         return failed if self.sampled else failed | (self.verdicts == "unknown")
 
     @property
