@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 import fwsolve as fw
-from benchmarks.scale import _COMMAND, _process, write_study
-from benchmarks.timing import markdown
+from benchmarks.scale import COMMAND, write_study
+from benchmarks.timing import markdown, process
 
 _CASE, _FARMS = "case_ACTIVSg2000", 50
 _SAMPLES = (3, 33)  # outages in two sweeps, whose difference is free of the start-up
@@ -23,7 +23,7 @@ def _cpu_seconds(arguments: list[str], cache: str) -> tuple[float, float, dict]:
         return usage.ru_utime + usage.ru_stime
 
     before = spent()
-    _, memory, printed = _process([*_COMMAND, *arguments, "--json"], cache)
+    _, memory, printed = process([*COMMAND, *arguments, "--json"], cache)
     return spent() - before, memory, json.loads(printed)
 
 

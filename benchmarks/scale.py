@@ -1,8 +1,6 @@
 """How time and memory grow with the problem, and whole runs of the command."""
 
 import json
-import os
-import subprocess
 import sys
 import tempfile
 from collections import Counter
@@ -11,27 +9,9 @@ from pathlib import Path
 import numpy as np
 
 import fwsolve as fw
-from benchmarks.timing import in_turn, markdown
+from benchmarks.timing import in_turn, markdown, process
 
-_COMMAND = [sys.executable, "-m", "fwsolve"]
-# A child starts from its parent's peak memory, so a small process in between does the measuring.
-_MEASURE = """
-import json, resource, subprocess, sys, time
-start = time.perf_counter()
-printed = subprocess.run(sys.argv[1:], capture_output=True, text=True, check=True).stdout
-seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-print(json.dumps([seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e9, printed]))
-"""
-
-
-def _process(arguments: list[str], cache: str) -> tuple[float, float, str]:
-    """Seconds, peak memory in GB, and what was printed."""
-    environment = os.environ | {"FWSOLVE_CACHE": cache}
-    environment.pop("PYTHONDONTWRITEBYTECODE", None)
-    measured = subprocess.check_output(
-        [sys.executable, "-c", _MEASURE, *arguments], env=environment
-    )
-    return tuple(json.loads(measured))
+COMMAND = [sys.executable, "-m", "fwsolve"]
 
 
 def _synthetic(farms: int, lines: int) -> float:
@@ -53,7 +33,7 @@ def _synthetic(farms: int, lines: int) -> float:
 def growth() -> str:
     rows, base = [], None
     for farms, lines in ((20, 200), (200, 200), (20, 2000)):
-        _, memory, printed = _process([sys.executable, "-m", __name__, str(farms), str(lines)], "")
+        _, memory, printed = process([sys.executable, "-m", __name__, str(farms), str(lines)], "")
         seconds = float(printed)
         base = base or (seconds, memory)
         times = [f"{seconds:.3f}", f"**{seconds / base[0]:.1f}×**"]
@@ -65,10 +45,10 @@ def growth() -> str:
 
 def start_up() -> str:
     with tempfile.TemporaryDirectory() as cache:
-        command = [*_COMMAND, "rates", "ieee14-wind"]
-        first = _process(command, cache)[0]
-        commands = command, [sys.executable, "-c", "import jax"], [*_COMMAND, "--help"]
-        times = [[_process(one, cache)[0] for one in commands] for _ in range(5)]
+        command = [*COMMAND, "rates", "ieee14-wind"]
+        first = process(command, cache)[0]
+        commands = command, [sys.executable, "-c", "import jax"], [*COMMAND, "--help"]
+        times = [[process(one, cache)[0] for one in commands] for _ in range(5)]
         second, jax, helping = np.median(times, axis=0)
     runs = {
         '`python -c "import jax"`': jax,
@@ -80,8 +60,8 @@ def start_up() -> str:
     return markdown(["whole process", "s", "ratio"], rows)
 
 
-def write_study(folder: Path, case: str, farms: int, model: str) -> Path:
-    """The case's largest generators that have room to move, as farms with a 5% forecast error."""
+def write_study(folder: Path, case: str, farms: int, model: str, spread: float = 0.05) -> Path:
+    """The case's largest generators that have room to move, as farms with an error of `spread`."""
     grid = fw.read_grid(case)
     generators, slack = grid.generators, grid.buses[grid._network.slacks]
     share = generators.output / np.where(generators.maximum > 0, generators.maximum, np.inf)
@@ -92,7 +72,7 @@ def write_study(folder: Path, case: str, farms: int, model: str) -> Path:
     path.write_text(
         f'format = 1\ncase = "{case}"\nhorizon = 1\ntau = 0.5\nprobability = 1e-7\n[[injection]]\n'
         f"bus = {generators.bus[chosen].tolist()}\ngenerator = {(np.array(chosen) + 1).tolist()}\n"
-        f'kind = "generator"\nmodel = "{model}"\ngamma = 1\nstd = "0.05 * capacity"\n'
+        f'kind = "generator"\nmodel = "{model}"\ngamma = 1\nstd = "{spread} * capacity"\n'
     )
     return path
 
@@ -104,9 +84,9 @@ def large_grids() -> str:
             ("case_ACTIVSg10k", 200, "jacobi"),
             ("case_ACTIVSg70k", 500, "ou"),
         ):
-            command = [*_COMMAND, "rates", str(write_study(Path(folder), case, farms, model))]
-            (first, memory, _), (second, _, _) = (_process(command, folder) for _ in range(2))
-            lines = json.loads(_process([*command, "--json"], folder)[2])["lines"]
+            command = [*COMMAND, "rates", str(write_study(Path(folder), case, farms, model))]
+            (first, memory, _), (second, _, _) = (process(command, folder) for _ in range(2))
+            lines = json.loads(process([*command, "--json"], folder)[2])["lines"]
             counts = Counter(line["temperature_status"] for line in lines)
             outcome = ", ".join(f"{count:,} {status}" for status, count in counts.most_common())
             rows.append(

@@ -1,10 +1,33 @@
 """Timing and printing for the benchmarks."""
 
+import json
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
+
+# A child starts from its parent's peak memory, so a small process in between does the measuring.
+_MEASURE = """
+import json, resource, subprocess, sys, time
+start = time.perf_counter()
+printed = subprocess.check_output(sys.argv[1:], text=True)
+seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+print(json.dumps([seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e9, printed]))
+"""
+
+
+def process(arguments: list[str], cache: str) -> tuple[float, float, str]:
+    """Seconds, peak memory in GB, and what was printed."""
+    environment = os.environ | {"FWSOLVE_CACHE": cache}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
+    measured = subprocess.check_output(
+        [sys.executable, "-c", _MEASURE, *arguments], env=environment
+    )
+    return tuple(json.loads(measured))
 
 
 def once(work: Callable[[], Any]) -> float:

@@ -74,8 +74,8 @@ def _links(traced: Traced, jacobian: Floats) -> list[Link]:
 def attach(rates: Floats, shared: Iterable[Link], own: Iterable[Link] = ()) -> jax.Array:
     """Give `rates` (n,) their derivatives with respect to each followed input.
 
-    A `shared` input comes with a Jacobian (n, its size). An `own` input has a row for each rate, and
-    comes with each rate's derivative with respect to its row.
+    A `shared` input comes with a Jacobian (n, its size). An `own` input has a row for each rate,
+    and comes with each rate's derivative with respect to its row.
     """
     links = [(value, slopes, False) for value, slopes in shared if is_followed(value)]
     links += [(value, slopes, True) for value, slopes in own if is_followed(value)]

@@ -207,7 +207,7 @@ class Window:
 
     @cached_property
     def unforced(self) -> Bools:
-        """The coordinates that take part in a direction in which, at some time, there is no noise."""
+        """The coordinates that take part in a direction that at some time has no noise."""
         variance = self.along.variance
         weak = (variance <= 1e-24 * variance.max(0)).any(0)
         if self.structure.diagonal:

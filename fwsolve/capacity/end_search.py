@@ -2,8 +2,8 @@
 
 Along any one path the heat is convex in the flow. So the safe flows form an interval, and a path
 that is too cheap rules out every flow beyond its own, on the side to which it leans. Each end thus
-has a bracket, in which Newton's or the secant method runs on √rate: nearly straight, and exactly so for OU
-current. Flows here are counted outwards, so that both ends are upper ends.
+has a bracket, in which Newton's or the secant method runs on √rate: nearly straight, and exactly so
+for OU current. Flows here are counted outwards, so that both ends are upper ends.
 """
 
 from dataclasses import replace
@@ -27,6 +27,7 @@ _AT_WALL = 1e-5  # no path can be solved for much nearer than this to the edge o
 _MOST_SWEEPS = 80
 _MOST_FAILURES = 4
 _MOST_FOLLOWED, _NEWTON_STEPS = 6, 4  # sweeps after which Newton's method is tried, and its steps
+_BENT = 0.25  # of the distance to a wall: a step so long allows for the wall
 _NEARLY = 3e-4  # a relative miss of √rate
 
 
@@ -65,8 +66,12 @@ def _follow(
     for step in range(_NEWTON_STEPS + 1):
         with np.errstate(all="ignore"):
             root = np.sqrt(trial.rates.rate)
-            better = flows - (root - target) * 2 * root / trial.slope
-        outward = SIGNS[sides] * better
+            change = -SIGNS[sides] * (root - target) * 2 * root / trial.slope
+            # Where the noise fades at a wall, √rate is straight in the root of the distance.
+            room = SIGNS[sides] * flows - search.wall[rows, sides]
+            bent = change + np.where(change > -2 * room, change**2 / (4 * room), np.nan)
+        outward = SIGNS[sides] * flows + np.where(np.abs(change) > _BENT * room, bent, change)
+        better = SIGNS[sides] * outward
         usable = (trial.rates.error < _NEARLY * trial.rates.rate) & (trial.lean == SIGNS[sides])
         usable &= search.open[rows, sides] & (outward < search.outer[rows, sides])
         usable &= outward > np.maximum(search.inner, search.wall)[rows, sides]

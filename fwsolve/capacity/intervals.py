@@ -22,6 +22,7 @@ from fwsolve.sde.models import ou_parameters
 from fwsolve.table import Cells, Table, Tabular
 
 SIDES = ("lower", "upper")
+_DIGITS = 13  # to which the sensitivities of parallel circuits agree
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -156,6 +157,17 @@ def find_ends(lines: FreeLines, kind: str, rate: float, guess: Floats | None = N
         ends.put(rows, Ends(flow[rows], error[rows, None], status[rows, None]))
         left &= early
     if left.any():
-        some = lines.select(np.flatnonzero(left))
-        ends.put(left, search_ends(some, kind, rate, None if guess is None else guess[left]))
+        rows, copies = _distinct(lines, np.flatnonzero(left))
+        found = search_ends(lines.select(rows), kind, rate, None if guess is None else guess[rows])
+        ends.put(left, Ends(found.flow[copies], found.error[copies], found.status[copies]))
     return ends
+
+
+def _distinct(lines: FreeLines, rows: Ints) -> tuple[Ints, Ints]:
+    """One of each set of equal lines, such as parallel circuits, and which each row copies."""
+    sensitivity = lines.sensitivity[rows]
+    _, exponent = np.frexp(np.abs(sensitivity).max(1, keepdims=True))
+    alike = np.ldexp(sensitivity, -exponent).round(_DIGITS) + 0.0
+    keys = np.c_[alike, exponent, lines.tau[rows], np.nan_to_num(lines.measured[rows], nan=-1)]
+    _, first, copies = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    return rows[first], copies.ravel()

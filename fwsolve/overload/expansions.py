@@ -70,7 +70,7 @@ def _obstacles(current: Outcomes, lines: Lines) -> dict[int, str]:
 
 @np.errstate(all="ignore")
 def expansions(current: Outcomes, lines: Lines, near: float | None = None) -> dict[str, Expansion]:
-    """`taylor` and `first_order`. With `near`, only a `taylor` that may be that needs its tolerance."""
+    """`taylor` and `first_order`. With `near`, `taylor` is accurate only close to that value."""
     obstacles, tolerance = _obstacles(current, lines), current.request.tolerance
     applies = np.ones(len(lines), bool)
     applies[list(obstacles)] = False

@@ -77,7 +77,7 @@ def temperature_rate(
     progress: Progress | None = None,
     time_limit: float | None = None,
 ) -> LineRates:
-    """For each line, the least action with which Θ reaches 1 within the horizon, where τΘ' + Θ = Y².
+    """For each line, the least action with which Θ reaches 1 in time, where τΘ' + Θ = Y².
 
     The arguments and the result are those of `current_rate`.
 

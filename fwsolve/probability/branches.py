@@ -66,7 +66,7 @@ class Moment:
 
     @cached_property
     def escapes(self) -> bool:
-        """Whether its noise is spent well before the event, and might as well come at another time."""
+        """Whether its noise is spent well before the event, and could come at another time."""
         assert self.found is not None
         window, mesh = self.constraint.window, self.found.mesh
         late = mesh.ts > self.time - 1 / window.paces.slowest
@@ -101,7 +101,7 @@ def noise_between(before: Moment, after: Moment, time: float, earlier: Floats) -
 
 @dataclass(frozen=True, eq=False)
 class Branch:
-    """Minima that pass into each other, at times close enough to interpolate between wherever it matters."""
+    """Minima that pass into each other, at times close enough to interpolate between."""
 
     moments: list[Moment]
 

@@ -54,7 +54,7 @@ def _steps(moment: Moment) -> Floats:
 
 
 def _margin_derivatives(moment: Moment, ts: Floats) -> tuple[Floats, Floats]:
-    """λ times the gradients (n, 2, m) and Hessians (n, 2, m, m) of the terminal and running part."""
+    """λ times the gradients (n, 2, m) and Hessians (n, 2, m, m) of the margin's two parts."""
     constraint, found = moment.constraint, moment.found
     assert found is not None and found.multiplier is not None
     window, size = constraint.window, constraint.window.size
@@ -67,7 +67,7 @@ def _margin_derivatives(moment: Moment, ts: Floats) -> tuple[Floats, Floats]:
 
 
 def _generators(moment: Moment, ts: Floats, units: Floats, curvature: float) -> Floats:
-    """The matrices of the linear system at `ts`, for (x, ∫running) over `units` and their costates."""
+    """The linear system at `ts`, for (x, ∫running) over `units` and their costates."""
     constraint, size = moment.constraint, moment.constraint.window.size
     h_px, h_xx, covariance = (
         np.pad(matrix, ((0, 0), (0, 1), (0, 1))) for matrix in _second_derivatives(moment, ts)

@@ -116,6 +116,8 @@ def test_new_numbers_do_not_recompile():
     def solve(gamma, flow, tau, horizon):
         return fw.decay_rates(cubic(gamma), line(flow, tau), horizon=horizon).temperature[0]
 
+    # Each solver is compiled when first needed, and a stiff problem needs the second.
+    solve(100.0, 0.1, 2e-4, 1)
     rates, before = {solve(1.0, 0.3, 0.3, 1)}, set(compiled._executables)
     rates |= {solve(2, -0.6, 0.1, 3), solve(150.0, 0, 1e-4, 1), solve(0.1, 0.9, 0, 0.2)}
     assert len(rates) == 4

@@ -79,15 +79,15 @@ def test_any_exception_fails_only_its_point(write, monkeypatch):
 
 
 def test_an_unconverged_line_is_kept_and_is_no_plain_number(write, monkeypatch):
-    real = rates.solve_lines
+    real = rates.solve
 
-    def solve_lines(problem, progress):
-        found = real(problem, progress)
-        if problem.limits.tau.any():
+    def solve(kind, *rest, **options):
+        found = real(kind, *rest, **options)
+        if kind == "temperature":
             found.status[0], found.error[0] = "inaccurate", 1.0
         return found
 
-    monkeypatch.setattr(rates, "solve_lines", solve_lines)
+    monkeypatch.setattr(rates, "solve", solve)
     with pytest.warns(fw.ConvergenceWarning, match="1 did not converge"):
         first, spoilt = fw.sweep(write("tau = 0.5"), top=1).records()
     assert first["point_status"] == "not converged" and "Line 1-2" in first["point_reason"]

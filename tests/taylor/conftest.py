@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from fwsolve.overload import rates
+from fwsolve.status import Status
 
 
 @pytest.fixture
@@ -11,17 +12,18 @@ def spoil(monkeypatch):
     """Make the temperature solves for which `where(flow, tau)` holds end with another status."""
 
     def spoil(where, status, error):
-        real = rates.solve_lines
+        real = rates.solve
 
-        def solve_lines(problem, progress=None):
-            solved, limits = real(problem, progress), problem.limits
-            for row in np.flatnonzero(where(limits.flow, limits.tau) & (limits.tau > 0)):
-                found = solved.candidate(row)
+        def solve(kind, sde, lines, *rest, **options):
+            solved = real(kind, sde, lines, *rest, **options)
+            spoilt = where(lines.flow, lines.tau) & (lines.tau > 0) & (kind == "temperature")
+            for row in np.flatnonzero(spoilt):
+                found = solved.best(row)
                 rate = np.nan if status == "failed" else found.rate
-                changes = {"rate": rate, "error": error, "status": status, "reason": "spoilt"}
-                solved.keep(row, replace(found, **changes))
+                changes = {"rate": rate, "error": error, "reason": "spoilt"}
+                solved.keep(row, replace(found, status=Status(status), **changes))
             return solved
 
-        monkeypatch.setattr(rates, "solve_lines", solve_lines)
+        monkeypatch.setattr(rates, "solve", solve)
 
     return spoil

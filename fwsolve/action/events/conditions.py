@@ -39,7 +39,7 @@ class Terms(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """A problem is solved by meeting any one of its rows, as a line is overloaded on either side."""
+    """A problem is solved by meeting any one of its rows, as a line has two sides."""
 
     traced: Traced  # from (t, x, data) to the terminal part, the running part and the decay
     data: Floats  # (rows, d)

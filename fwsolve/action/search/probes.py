@@ -62,9 +62,7 @@ def _key(conditions: Conditions) -> tuple[float, bool]:
 
 
 def _drive(window: Window, conditions: Conditions, radius: float) -> Probes:
-    pushes = window.derived(
-        ("pushes", *_key(conditions)), lambda: _pushes(window, conditions)
-    )
+    pushes = window.derived(("pushes", *_key(conditions)), lambda: _pushes(window, conditions))
     count = len(pushes.kind)
     plain = replace(conditions, decay=0 * conditions.decay)
     one = shots.blank(

@@ -18,7 +18,7 @@ from fwsolve.action.window import Window
 from fwsolve.arrays import Floats
 from fwsolve.progress import Progress, out_of_time
 from fwsolve.sde.trace.corners import corners
-from fwsolve.status import Status
+from fwsolve.status import Route, Status
 
 LONG = 8.0  # relaxation times, within which a path can climb one barrier at little extra cost
 _VERY_LONG = 3 * LONG  # from here on, a horizon goes to the geometric solver
@@ -77,7 +77,7 @@ class Refinement:
         return bool(screening.excluded(self.window, self.conditions, rows, budget, forever)[0])
 
     def descend(self, pending: list[Pending]) -> None:
-        """Take each start to rest on a first mesh, then refine the distinct ones, cheapest first."""
+        """Bring each start to rest on a first mesh, then refine the distinct ones."""
         resting: list[Solution] = []
         pending = sorted(pending, key=lambda one: np.nan_to_num(one.start.rate, nan=np.inf))
         for index, (floor, start) in enumerate(pending):
@@ -168,7 +168,9 @@ class Refinement:
                 return found
         if self.long and not self.conditions.free_time[start.row] and np.isfinite(start.rate):
             start = geometric.without_wait(constraint, start)
-        start = adaptive.fitted(start, constraint.first_mesh(start.time))
+        first = constraint.first_mesh(start.time)
+        refined = start.status is Status.CONVERGED and start.route is Route.REFINING
+        start = adaptive.coarser(start, first) if refined else adaptive.fitted(start, first)
         if any(alike(self.window, start, other) for other in self.tried):
             return None
         ceiling = self._ceiling_with(resting)
@@ -179,7 +181,9 @@ class Refinement:
             moved = replace(start, mesh=mesh, path=path, rate=np.nan)
             return any(alike(self.window, moved, other, _NEARING) for other in resting)
 
-        found = adaptive.minimize_without_leaps(constraint, start, _ROUGH, generous * ceiling, is_known)
+        found = adaptive.minimize_without_leaps(
+            constraint, start, _ROUGH, generous * ceiling, is_known
+        )
         self.tried += [start, found] if found.status in WITH_PATH else [start]
         known = found.status in WITH_PATH and is_known(found.path, found.mesh)
         if found.status in WITH_PATH and not known:

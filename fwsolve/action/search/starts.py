@@ -75,7 +75,7 @@ def _nudge(noises: int) -> Floats:
 def progress_of(
     window: Window, conditions: Conditions, probes: Probes, rows: Ints
 ) -> tuple[Floats, Floats]:
-    """For each row and probe: how far it comes towards the event, where 1 is all the way, and when."""
+    """For each row and probe: the share of the way to the event that it comes, and when."""
     ts, noise_free = probes.mesh.ts, window.reference(probes.mesh.ts)
     if conditions.half_spaces is None:
         paths = np.vstack([probes.paths, noise_free[None]])

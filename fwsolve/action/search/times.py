@@ -25,7 +25,7 @@ _MOST_SOLVES = 24
 
 
 def scan_times(window: Window, conditions: Conditions) -> Floats:
-    """Times close enough together that each dip of a rate lies beside one. The last is the horizon."""
+    """Times so close that each dip of a rate lies beside one. The last is the horizon."""
     mesh = window.mesh.with_edges(conditions.timing.mesh.edges)
     even = np.arange(1, _EVEN + 1) / _EVEN
     # Each cell of that mesh holds about one change of the coefficients, or of the noise-free path.

@@ -1,6 +1,7 @@
 """What a simulation watches for: the chance that each path met an event during a time step.
 
-Arrays have the paths along their last axis. An observer's `look` is what it remembers of one moment.
+Arrays have the paths along their last axis. An observer's `look` is what it remembers of one
+moment.
 """
 
 from collections.abc import Hashable
@@ -96,7 +97,7 @@ def _product(matrix: Array, columns: Array) -> Array:
 
 
 def _moments(ratio: Array) -> tuple[Array, Array, Array]:
-    """Of the kernel over a step of `ratio` times τ, in the share of the step that is still to come."""
+    """Of the kernel over a step of `ratio` times τ, in the share of it that is still to come."""
     m0, kept, short = -jnp.expm1(-ratio), jnp.exp(-ratio), ratio < 1e-3
     m1 = jnp.where(short, ratio / 2 - ratio**2 / 3, m0 / ratio - kept)
     return m0, m1, jnp.where(short, ratio / 3 - ratio**2 / 4, 2 * m1 / ratio - kept)

@@ -1,4 +1,4 @@
-"""The mixture that importance sampling draws from: optimal noises, over branches and times of event."""
+"""The mixture that importance sampling draws from: optimal noises, by branch and time."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -41,7 +41,7 @@ class Step:
 
     def apply(self, inputs: Sequence[Any]) -> list[Any]:
         if self.name == "interp" and inputs[1].size <= _SHORT_TABLE:
-            return [_sum_of_ramps(*inputs)]
+            return [_sum_of_ramps(*(jnp.asarray(value, jnp.float64) for value in inputs))]
         bound = self.primitive.get_bind_params(self.params)
         functions, params = bound if isinstance(bound, tuple) else ((), bound)
         result = self.primitive.bind(*functions, *inputs, **params)

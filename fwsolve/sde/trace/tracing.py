@@ -158,7 +158,7 @@ def _is_plain_table(equation: JaxprEqn) -> bool:
     several = x == () and heights == result + knots and len(result) == 1
     names = [e.params.get("name", e.primitive.name) for e in equation.params["jaxpr"].eqns]
     ending = [name for name in names if name not in ("slice", "squeeze")][-4:]
-    floats = all(aval.dtype == np.float64 for aval in avals)
+    floats = avals[-1].dtype == np.float64
     return len(knots) == 1 and (one or several) and floats and ending == _HOLDS_BOTH_ENDS
 
 

@@ -1,8 +1,8 @@
 """The cheapest noise that meets an event, from many starts in step.
 
-A noise is z = radius × direction, with the action ½ radius². Newton's method in the radius keeps the
-margin near 0, while L-BFGS turns the direction, and moves the time, so as to shrink the radius. For
-a linear problem the first step is exact: it is that of Hasofer, Lind, Rackwitz and Fiessler.
+A noise is z = radius × direction, with the action ½ radius². Newton's method in the radius keeps
+the margin near 0, while L-BFGS turns the direction, and moves the time, so as to shrink the radius.
+For a linear problem the first step is exact: it is that of Hasofer, Lind, Rackwitz and Fiessler.
 
 The radius never passes a cap, which is a little more than the best radius known for the same
 problem. There the same steps raise the margin instead, until it is clear that it stays below 0.
@@ -190,7 +190,7 @@ class Descent:
         )
 
     def _is_better(self, new: _Iterate, old: _Iterate) -> Bools:
-        """By the radius that is needed, with a penalty on the distance from the event or the cap."""
+        """By the radius that is needed, with a penalty for missing the event or the cap."""
         log_cap = self.log_cap
         new_miss, old_miss = (np.minimum(i.needed, log_cap) - i.log_radius for i in (new, old))
         lower = new.needed + new_miss**2 < old.needed + old_miss**2 + _ROUNDING
@@ -230,7 +230,7 @@ class Descent:
         self.done |= self.failed
 
     def _compete(self, near: Bools, active: Bools) -> Floats:
-        """Stop the starts that have joined their problem's best, and return the cap that it sets."""
+        """Stop the starts that have joined their problem's best, and return its cap."""
         now = self.now
         # Of two starts at one minimum, the one that is nearer to converging leads.
         merit = np.where(near & ~self.merged, now.needed + now.steepness, np.inf)

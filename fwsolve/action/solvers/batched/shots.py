@@ -238,7 +238,7 @@ def run(
 
 
 def linearise(window: Window, conditions: Conditions, shots: Shots, offset: Floats) -> Margin:
-    """The margin and its derivatives with no noise, as if each path were shifted by its `offset`."""
+    """The margin and its derivatives with no noise, with each path shifted by its `offset`."""
     count, modes = len(shots), basis.wide(0).modes if shots.wide.any() else basis.NARROW.modes
     result = Margin(
         *(

@@ -102,7 +102,8 @@ def minimize_without_leaps(
 ) -> Solution:
     """The minimum on the mesh of `start`, or on a finer one if it makes use of a cell too wide."""
     found = minimize_on_mesh(constraint, start, tolerance, ceiling, is_known)
-    for _ in range(_MOST_REFITS):
+    # Where the noise depends on x, the descent itself stops at a leap.
+    for _ in range(_MOST_REFITS * constraint.window.structure.additive):
         if found.status not in WITH_PATH or not _leaps(found).any():
             break
         found = minimize_on_mesh(constraint, fitted(found, found.mesh), tolerance, ceiling)

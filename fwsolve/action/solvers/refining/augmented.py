@@ -22,7 +22,8 @@ from fwsolve.arrays import Floats
 _PENALTY = {True: 1e4, False: 1e2}
 _BARRIER = {True: 1e-3, False: 1e-1}
 # The penalty on the equations of motion: at most, since more costs digits. A path that lasts for
-# many relaxation times could slide by exploiting a weak one, so it starts stiffer and may go higher.
+# many relaxation times could slide by exploiting a weak one, so it starts stiffer and may go
+# higher.
 _STIFFEST_MOTION, _STIFFEST_IF_LONG, _LONG = 1e6, 1e8, 10
 _CURVATURE_FLOOR = 1e-2  # keeps the preconditioner positive along a free direction
 _NEAR_WALL = 0.98  # of the way there. A solved path that keeps further off needs no barrier.

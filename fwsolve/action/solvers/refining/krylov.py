@@ -1,6 +1,7 @@
 """Trust-region steps and the least curvature of a Hessian near the identity, by Lanczos.
 
-See Gould, Lucidi, Roma and Toint, Solving the trust-region subproblem using the Lanczos method (1999).
+See Gould, Lucidi, Roma and Toint, Solving the trust-region subproblem using the Lanczos method
+(1999).
 """
 
 from collections.abc import Callable, Iterator

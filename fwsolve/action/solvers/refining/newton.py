@@ -62,8 +62,8 @@ def minimize_on_mesh(
 ) -> Solution:
     """Descend from `start`. Stop early, as ABOVE, if its local minimum must pass `ceiling`.
 
-    The error is that of the minimisation alone. INACCURATE means that the descent stalled
-    or, with an infinite error, that it needs a finer mesh to go on or came to a path that `is_known`.
+    The error is that of the minimisation alone. INACCURATE means that the descent stalled or, with
+    an infinite error, that it needs a finer mesh to go on or came to a path that `is_known`.
     """
     failed = replace(start, status=Status.FAILED, reason=UNDEFINED)
     with np.errstate(all="ignore"), one_thread():
@@ -248,7 +248,7 @@ class _Descent:
         return trial
 
     def _leave_saddle(self, factor: Factor, hessian: krylov.Operator, enough: float) -> bool:
-        """Move to a clearly lower point along a direction of negative curvature, if there is one."""
+        """Move to a clearly lower point along any direction of negative curvature."""
         problem, point, radius = self.problem, self.point, self.full_radius
         probe = np.random.default_rng(0).normal(size=point.path.size)
         curvature, z = krylov.least_curvature(hessian, probe)
