@@ -171,3 +171,14 @@ def test_the_region_and_the_measure_must_be_asked_for(run, study14, tmp_path):
         study14(measure='"chance"')
     with pytest.raises(fw.InputError, match="measure cannot be swept"):
         study14(more='[sweep]\nmeasure = ["exponent", "probability"]')
+
+
+def test_screening_the_pairs_changes_no_probability(run, study_file, monkeypatch):
+    path = study_file(outages='["12-13", "10-11"]', limits='{ basis = "base_flow", factor = 1.9 }')
+    every = run("rates", path, "--measure", "probability", "--json")
+    monkeypatch.setattr("fwsolve.study.study._FEW_PAIRS", 0)
+    screened = run("rates", path, "--measure", "probability", "--json")
+    assert screened["pairs_left_out"]["screened"] and 0 < every["any_probability"] < 1
+    assert screened["any_probability"] == pytest.approx(every["any_probability"], rel=0.1)
+    limits = run("limits", path, "--measure", "probability", "--json")
+    assert limits["any_probability"] == pytest.approx(every["any_probability"], rel=0.1)
