@@ -35,6 +35,8 @@ from .overload.rates import temperature_rate as temperature_rate
 from .overload.results import DecayRates as DecayRates
 from .overload.results import LineRates as LineRates
 from .overload.results import OverloadPath as OverloadPath
+from .probability.escape.mean_time import EscapeTime as EscapeTime
+from .probability.escape.mean_time import mean_escape_time as mean_escape_time
 from .probability.estimate import event_probability as event_probability
 from .probability.estimate import overload_probability as overload_probability
 from .probability.results import Outcome as Outcome
