@@ -32,6 +32,9 @@ def path_against_time(
             from 0, or the name of a column of `path.to_pandas()`.
         ax: The axes to draw on, which are returned. By default, those of a new figure.
 
+    Returns:
+        The axes.
+
     Examples:
         >>> path = fw.minimize_action(fw.ou(0, gamma=1, volatility=1), fw.Endpoint([1]), horizon=1)
         >>> fw.plot.path_against_time(path).get_title()
@@ -66,6 +69,9 @@ def path_in_plane(
         paths: A `Path`, or several, such as `[path, *path.other_minima]`.
         coordinates: The horizontal and the vertical one, as for `path_against_time`.
         ax: The axes to draw on, which are returned. By default, those of a new figure.
+
+    Returns:
+        The axes.
 
     Examples:
         >>> sde = fw.ou([0, 0], gamma=[1, 3], volatility=1)

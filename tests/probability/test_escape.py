@@ -59,7 +59,6 @@ def above(level):
 def assert_time(found, exact):
     """The error estimate covers the truth, and is of use."""
     assert found.converged, found.reason
-    print("MISS", found.time / exact - 1, found.relative_error)
     assert abs(found.time / exact - 1) <= found.relative_error < 0.3
 
 
@@ -73,7 +72,7 @@ def refused(sde, event, epsilon, reason):
 
 @pytest.mark.parametrize(
     ("level", "skew", "epsilon"),
-    [(0.7, 0, 0.08), (0, 0, 0.01), (0.05, 0, 0.01), (0.7, 0.5, 0.02), (0, -0.4, 0.005)],
+    [(0.7, 0, 0.08), (0, 0, 0.01), (0.7, 0.5, 0.02), (0, -0.4, 0.005)],
 )
 def test_one_dimension(level, skew, epsilon):
     exact = mean_time_by_quadrature(
@@ -83,6 +82,33 @@ def test_one_dimension(level, skew, epsilon):
         found = fw.mean_escape_time(line(skew=skew), event, epsilon=epsilon)
         assert_time(found, exact)
         assert found.saddles == (pytest.approx([0], abs=1e-6),)
+
+
+def test_an_end_just_past_the_saddle():
+    exact = mean_time_by_quadrature(lambda x: x - x**3, np.ones_like, 0.01, -1.7, -1, 0.05)
+    assert_time(fw.mean_escape_time(line(), fw.Endpoint([0.05]), epsilon=0.01), exact)
+
+
+def test_a_field_escapes_from_either_end():
+    """Allen–Cahn on 8 points. The saddle has one wall, and a mirror image."""
+    kappa, size = 0.05, 8
+
+    def field(t, u, args):
+        return kappa * size**2 * jnp.diff(jnp.pad(u, 1, "edge"), 2) + u - u**3
+
+    sde = fw.SDE(field, unit, -np.ones(size))
+    found = fw.mean_escape_time(sde, fw.Endpoint(np.ones(size)), epsilon=0.02)
+    one, other = found.saddles
+    assert one == pytest.approx(other[::-1], abs=1e-6) and one[0] * one[-1] < 0
+
+    def curvatures(u):
+        second = np.diff(np.pad(np.eye(size), ((0, 0), (1, 1)), "edge"), 2)
+        return np.linalg.eigvalsh(np.diag(3 * u**2 - 1) - kappa * size**2 * second)
+
+    energy = kappa * size**2 * (np.diff(one) ** 2).sum() / 2 + ((one**2 - 1) ** 2).sum() / 4
+    top, bottom = curvatures(one), curvatures(-np.ones(size))
+    prefactor = np.pi / -top[0] * np.sqrt(-top.prod() / bottom.prod())
+    assert found.log_time == pytest.approx(np.log(prefactor) + 2 * energy / 0.02, abs=1e-3)
 
 
 def test_a_time_beyond_the_range_of_floats():
@@ -130,6 +156,14 @@ def test_an_underdamped_well():
 
 def test_an_edge_that_cuts_the_basins_edge_has_no_formula():
     refused(langevin(1.0), above(0.0), 0.02, "not along the edge of the basin")
+
+
+def test_weak_damping_has_no_formula():
+    refused(langevin(0.2), fw.Endpoint([1.0, 0.0]), 0.06, "damping is too weak")
+
+
+def test_a_point_in_a_plane_is_never_hit():
+    refused(plane(1.0, 1.0, 1.0), fw.Endpoint([0.0, 0.0]), 0.02, "never hits one point")
 
 
 def test_a_drift_that_is_a_gradient_only_on_the_path_has_no_formula():

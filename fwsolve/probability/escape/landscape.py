@@ -140,10 +140,11 @@ class Landscape:
             longest = _STRIDE * reach / (np.linalg.norm(gradients, axis=1) + 1e-300)
             sizes = np.minimum(sizes * np.where(overshot, 0.5, 1.2), longest)
             points, before = points - sizes[:, None] * gradients, gradients
-        ends = np.unique(points[~met].round(1), axis=0)
-        # Inside its well, a point is about as high as it is far.
-        away = ends[np.linalg.norm(ends, axis=1) > 0.5 * reach]
-        return float(np.nanmin([np.inf, *map(self.height, away)]))
+        distances = np.linalg.norm(points, axis=1)
+        settled = np.linalg.norm(before, axis=1) < _AT_REST
+        away = (distances > reach / 2) | (settled & (distances > 1))
+        ends = np.unique(points[away & ~met].round(1), axis=0)
+        return float(np.nanmin([np.inf, *map(self.height, ends)]))
 
 
 def _square_root(covariance: Floats) -> Floats:

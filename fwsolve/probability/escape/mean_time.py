@@ -207,6 +207,9 @@ def _crossings(
         excess = (other.rate - best.rate) / epsilon
         if excess > _NEGLIGIBLE:
             break
+        if not other.converged:
+            unexplained += math.exp(-max(excess, 0))
+            continue
         try:
             found = along(other)
         except NoFormulaError:
