@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import quad
 
 import fwsolve as fw
 from benchmarks.textbook import Landscape, drift
+from fwsolve.probability.escape.mean_time import depletion
 from tests.probability.kolmogorov import (
     mean_time_by_quadrature,
     mean_time_on_grid,
@@ -72,7 +74,7 @@ def refused(sde, event, epsilon, reason):
 
 @pytest.mark.parametrize(
     ("level", "skew", "epsilon"),
-    [(0.7, 0, 0.08), (0, 0, 0.01), (0.7, 0.5, 0.02), (0, -0.4, 0.005)],
+    [(0.7, 0, 0.08), (0, 0, 0.01), (0.05, 0, 0.01), (0.7, 0.5, 0.02), (0, -0.4, 0.005)],
 )
 def test_one_dimension(level, skew, epsilon):
     exact = mean_time_by_quadrature(
@@ -84,9 +86,24 @@ def test_one_dimension(level, skew, epsilon):
         assert found.saddles == (pytest.approx([0], abs=1e-6),)
 
 
-def test_an_end_just_past_the_saddle():
-    exact = mean_time_by_quadrature(lambda x: x - x**3, np.ones_like, 0.01, -1.7, -1, 0.05)
-    assert_time(fw.mean_escape_time(line(), fw.Endpoint([0.05]), epsilon=0.01), exact)
+def test_noise_that_vanishes_at_a_wall():
+    """The wells at negative x are beyond the wall, and do not count."""
+
+    def growth(x):
+        return -x * (x**2 - 1) * (x**2 - 2) * (x**2 - 3) / 4
+
+    sde = fw.SDE(lambda t, x, args: growth(x), lambda t, x, args: x, [1.0])
+    exact = mean_time_by_quadrature(growth, lambda x: x, 0.005, 0.3, 1, 1.65)
+    assert_time(fw.mean_escape_time(sde, above(1.65), epsilon=0.005), exact)
+
+
+def test_noise_that_varies_in_a_plane_has_no_formula():
+    sde = fw.SDE(
+        lambda t, x, args: {"x": x["x"] - x["x"] ** 3, "y": -x["y"]},
+        lambda t, x, args: {"x": 1.0, "y": 1 + x["x"] ** 2},
+        {"x": -1.0, "y": 0.0},
+    )
+    refused(sde, fw.Endpoint({"x": 1.0, "y": 0.0}), 0.02, "noise depends on the state")
 
 
 def test_a_field_escapes_from_either_end():
@@ -158,8 +175,14 @@ def test_an_edge_that_cuts_the_basins_edge_has_no_formula():
     refused(langevin(1.0), above(0.0), 0.02, "not along the edge of the basin")
 
 
-def test_weak_damping_has_no_formula():
-    refused(langevin(0.2), fw.Endpoint([1.0, 0.0]), 0.06, "damping is too weak")
+@pytest.mark.parametrize("friction", [0.02, 0.1, 0.3])
+def test_the_error_allows_for_weak_damping(friction):
+    """Against Mel'nikov and Meshkov's factor. One turn in this well has the action 4√2/3."""
+    epsilon, eigenvalues = 0.02, np.roots([1, friction, 2])
+    loss = friction * 4 * np.sqrt(2) / 3 / epsilon
+    logarithm = quad(lambda s: np.log1p(-np.exp(-loss * (s**2 + 0.25))) / (s**2 + 0.25), 0, np.inf)
+    lost = -np.expm1(logarithm[0] / np.pi)
+    assert lost < depletion(eigenvalues, 0.25 / epsilon) < np.sqrt(lost) * 2
 
 
 def test_a_point_in_a_plane_is_never_hit():
@@ -196,6 +219,11 @@ def test_where_the_formula_does_not_hold(coefficients, x0, level, epsilon, reaso
 def test_a_start_in_the_event_takes_no_time():
     found = fw.mean_escape_time(line(), above(-2.0), epsilon=0.1)
     assert (found.time, found.status, found.rate) == (0, "certain", 0)
+
+
+def test_an_event_that_cannot_happen_takes_forever():
+    found = fw.mean_escape_time(fw.cir(1.0, gamma=1, volatility=1), fw.Endpoint([-1]), epsilon=0.1)
+    assert (found.time, found.status) == (math.inf, "unreachable")
 
 
 def test_bad_input():

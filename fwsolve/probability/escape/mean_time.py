@@ -165,6 +165,9 @@ def _from_path(
     barrier = path.rate / epsilon
     if barrier < _LEAST_BARRIER:
         raise NoFormulaError(_LOW_BARRIER)
+    depleted = depletion(landscape.eigenvalues, barrier)
+    if depleted > _MOST_ERROR:
+        raise NoFormulaError(_UNDERDAMPED)
     crossings, unexplained = _crossings(landscape, conditions, path, epsilon)
     log_rates = -np.array([one.log_time for one in crossings])
     errors = {
@@ -178,7 +181,7 @@ def _from_path(
         _LOW_BARRIER: 0.5 / barrier,  # the order of the next term, should its parts cancel
         _OTHER_WAY: _UNKNOWN_PREFACTOR * unexplained,
         _OTHER_WELL: _UNKNOWN_PREFACTOR * np.exp(-other_well),
-        _UNDERDAMPED: _depletion(landscape.eigenvalues, barrier),
+        _UNDERDAMPED: depleted,
         _ROUGH_RATE: path.error / epsilon,
     }
     error = float(sum(errors.values()))
@@ -238,7 +241,7 @@ def _margin(landscape: Landscape, conditions: Conditions) -> Margin:
     return lambda ys: radius - np.linalg.norm(ys - end, axis=1)
 
 
-def _depletion(eigenvalues: Floats, barrier: float) -> float:
+def depletion(eigenvalues: Floats, barrier: float) -> float:
     """How far weak damping lowers the rate of escape, roughly.
 
     If one turn about the well near the barrier's top loses a height δ, the share is of the order of
