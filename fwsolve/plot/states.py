@@ -171,5 +171,5 @@ def _streamlines(ax: Axes, path: Path, pair: list[int], points: Floats) -> None:
     states = np.tile(path.sde._start, (_GRID**2, 1))
     states[:, pair] = np.stack(np.meshgrid(across, up), -1).reshape(-1, 2)
     drift = path._window.dynamics.coefficients(np.zeros(len(states)), states).drift[:, pair]
-    field = np.ma.masked_invalid(drift.T.reshape(2, _GRID, _GRID))
-    ax.streamplot(across, up, *field, color="0.75", linewidth=0.7, arrowsize=0.8, zorder=1)
+    u, v = np.ma.masked_invalid(drift.T.reshape(2, _GRID, _GRID))
+    ax.streamplot(across, up, u, v, color="0.75", linewidth=0.7, arrowsize=0.8, zorder=1)
