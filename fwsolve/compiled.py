@@ -55,8 +55,8 @@ def launch(function: Callable[..., Any], statics: tuple[Any, ...], *arrays: Any)
     try:
         with jax.enable_x64(True):
             return _in_numpy(executable(*arrays))
-    except (FloatingPointError, jax.errors.JaxRuntimeError):
-        # One of JAX's checks is on. Turning them all off takes longer than a small launch does.
+    except (FloatingPointError, ValueError, jax.errors.JaxRuntimeError):
+        # One of JAX's aids is on. Turning them all off takes longer than a small launch does.
         with plain_jax():
             return _in_numpy(executable(*arrays))
 

@@ -26,13 +26,6 @@ PUBLIC |= {f"plot.{name}": getattr(fw.plot, name) for name in fw.plot.__all__}
 FUNCTIONS = [name for name, value in PUBLIC.items() if inspect.isfunction(value)]
 # The classes that users make themselves. The others are results.
 INPUTS = ["SDE", "Lines", "Endpoint", "Threshold", "Integral", "Conductor", "Weather"]
-INCOMPLETE = {
-    "decay_rates",
-    "fit_wind",
-    "load_fit",
-    "plot.predicted_against_observed",
-    "read_series",
-}
 
 
 def section(docstring, *titles):
@@ -47,8 +40,7 @@ def test_a_public_name_has_a_docstring_of_its_own(name):
 
 
 @pytest.mark.parametrize("name", FUNCTIONS + INPUTS)
-def test_arguments_result_and_an_example_are_given(name, request):
-    request.applymarker(pytest.mark.xfail(name in INCOMPLETE, reason="the docstring has gaps"))
+def test_arguments_result_and_an_example_are_given(name):
     docstring, signature = inspect.getdoc(PUBLIC[name]), inspect.signature(PUBLIC[name])
     assert any(example.want for example in doctest.DocTestParser().get_examples(docstring))
 

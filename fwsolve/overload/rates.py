@@ -104,7 +104,10 @@ def decay_rates(
 ) -> DecayRates:
     """All five rates of each line: of current, of temperature, and three approximations to that.
 
-    The arguments are those of `current_rate`. `DecayRates` gives each rate's formula.
+    The arguments are those of `current_rate`.
+
+    Returns:
+        The five rates, each (L,). `DecayRates` gives their formulas.
 
     Examples:
         >>> lines = fw.Lines([[1.0]], flow=[0.6], tau=0.5)

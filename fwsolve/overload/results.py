@@ -87,7 +87,7 @@ class _Paths(Sequence[OverloadPath]):
             found.rate,
             found.error,
             found.status,
-            found.reason,
+            solved.reason(row) or found.reason,
             self.sde,
             line=self.lines.select([row]),
             starts=int(solved.starts[row]),

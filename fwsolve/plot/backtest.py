@@ -21,6 +21,17 @@ def predicted_against_observed(
 
     One backtest shows all farms and all lines, with a faint curve for each. Several, by name, show
     one curve each: all their lines, or else all their farms. Grey marks what the data cannot check.
+
+    Args:
+        backtests: The result of `backtest`, or several by name.
+        ax: The axes to draw on, which are returned. By default, those of a new figure.
+
+    Examples:
+        >>> from scipy.signal import lfilter
+        >>> outputs = 50 + lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=5000))
+        >>> fit = fw.fit_wind(outputs, step=0.25, capacity=100, model="ou")
+        >>> fw.plot.predicted_against_observed(fit.held_out).get_xlabel()
+        'observed frequency'
     """
     named = {"": backtests} if isinstance(backtests, Backtest) else backtests
     results = list(named.values()) if isinstance(named, Mapping) else []

@@ -182,7 +182,19 @@ class WindFit(fit_file.SavedFit, Tabular):
 
 
 def load_fit(path: str | os.PathLike[str]) -> WindFit:
-    """Read and check a file that `WindFit.save` or `fwsolve fit` wrote."""
+    """Read and check a file that `WindFit.save` or `fwsolve fit` wrote.
+
+    Args:
+        path: Of the TOML file.
+
+    Returns:
+        The fit, without its `held_out` backtest.
+
+    Examples:
+        >>> from importlib.resources import files
+        >>> fw.load_fit(files("fwsolve.study") / "examples" / "rts-wind-fit.toml").model
+        'random_volatility'
+    """
     return WindFit(**vars(fit_file.read(Path(path))))
 
 

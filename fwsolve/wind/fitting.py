@@ -73,6 +73,9 @@ def fit_wind(
         most_lines: as for `backtest`.
         progress: called with the work done and the total.
 
+    Returns:
+        The model, with its parameters, their errors, and its backtest on the held-out blocks.
+
     >>> from scipy.signal import lfilter
     >>> noise = np.random.default_rng(0).normal(size=20_000)
     >>> outputs = 50 + lfilter([1], [1, -np.exp(-0.5 / 12)], noise)  # OU with γ = 0.5

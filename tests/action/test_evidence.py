@@ -93,7 +93,7 @@ def test_the_callers_jax_settings_change_nothing(setting):
     with setting():
         assert heat().rate == pytest.approx([RATE], rel=1e-6)
         end = fw.minimize_action(cubic(), fw.Endpoint([1.0]), horizon=1)
-        assert end.converged and np.isfinite(end.us).all()
+        assert end.converged and np.isfinite(end.noise).all()
 
 
 def test_a_while_loop_in_a_drift_gets_advice():

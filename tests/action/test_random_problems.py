@@ -47,7 +47,6 @@ SPOILED = [
     ("periodically", "passage"),
     ("nonlinear", "integral", 1),
 ]
-MISSED = {seed_of("nonlinear", "integral"): "no start moves two coordinates together"}
 
 
 def test_no_family_is_left_out():
@@ -55,9 +54,7 @@ def test_no_family_is_left_out():
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_a_random_problem_is_settled_and_passes_the_checks(seed, request):
-    if seed in MISSED:
-        request.applymarker(pytest.mark.xfail(reason=MISSED[seed], strict=True))
+def test_a_random_problem_is_settled_and_passes_the_checks(seed):
     verdict = net.judge(seed, time_limit=None)
     assert set(verdict.marks) - {"converged", "unreachable"} == {"problems"}, verdict.faults
 

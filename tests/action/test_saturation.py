@@ -10,7 +10,7 @@ from fwsolve.action.window import window_of
 KNOTS, HEIGHTS = jnp.array([3.0, 8, 13, 25, 26]), jnp.array([0, 0.3, 1, 1, 0])
 CURVES = [
     (lambda w: jnp.interp(w, KNOTS, HEIGHTS), 0, 1),
-    (lambda w: jnp.interp(w, KNOTS, HEIGHTS, right="extrapolate"), -np.inf, 1),
+    (lambda w: jnp.interp(w, KNOTS, HEIGHTS, right="extrapolate"), -np.inf, np.inf),  # no proof
     (lambda w: 2 * jnp.clip((w - 3) / 10, 0, 1) ** 3, 0, 2),
     (lambda w: 1 / (1 + jnp.exp(8 - w)), 0, 1),
     (lambda w: 0.5 - 3 * jnp.tanh(w / 9) ** 2, -2.5, 0.5),

@@ -170,6 +170,8 @@ class Descents:
             shortfall, first.shots.row, np.where(first.end.slope > 0, first.end.shortfall, np.nan)
         )
         np.fmin.at(depth, first.shots.row, first.shots.depth)
+        for row in rows[np.isnan(depth[rows])].tolist():
+            depth[row] = abs(self.outcomes.constraint(row).excess(window.mesh, window.path)[0])
         # Independent farms that respond no more than linearly have a convex cost for a line.
         simple = window.structure.uncoupled and (
             conditions.affine or conditions.half_spaces is not None
@@ -184,7 +186,10 @@ class Descents:
             some = (levels == level) & (eager == keen)
             probes = probes_at(window, conditions, 2 ** ((level - 0.01) / 2))
             strengths = np.where(unknown[some], probes.radius, radii[some])
-            if part := starts.from_probes(window, conditions, probes, rows[some], strengths, keen):
+            own = rows[some]
+            if part := starts.from_probes(
+                window, conditions, probes, own, strengths, depth[own], keen
+            ):
                 parts.append(part)
         if not parts:
             return []
@@ -192,8 +197,6 @@ class Descents:
             Shots.joined([one for one, _ in parts]),
             np.concatenate([one for _, one in parts]),
         )
-        for row in np.unique(batch.row[np.isnan(depth[batch.row])]).tolist():
-            depth[row] = abs(self.outcomes.constraint(row).excess(window.mesh, window.path)[0])
         batch = replace(batch, depth=depth[batch.row])
         if not leaping.any():
             return [self._descend(batch)]
@@ -202,7 +205,7 @@ class Descents:
         leaps = self._run(batch[leaping], most_steps=0)
         end = leaps.end
         steep = np.abs(end.slope) * end.radius > _STEEP * leaps.shots.depth
-        steep |= (end.margin > 0) & ~(np.abs(end.shortfall) < _FAR)
+        steep |= (end.margin < 0) | ~(np.abs(end.shortfall) < _FAR)
         cheap = end.radius**2 / 2 < _LEAP_EXCESS * self._ceilings(
             conditions.problem[leaps.shots.row]
         )

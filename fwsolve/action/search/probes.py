@@ -19,6 +19,7 @@ from fwsolve.arrays import Bools, Floats, Ints
 _FAINT = 2.0**-14  # the radius at which a response is taken to be the linear one
 _GAIN = 1.25  # a response that exceeds the linear one by this factor may hide another minimum
 _WIDTHS = np.array([1.5, 5, 16])  # of a push, in relaxation times
+_FORGOTTEN = 2.0  # relaxation times, after which a linear response has mostly faded
 _MOST_CENTRES = 16  # in time, for each width
 _MOST_PROBES = 1024
 _MOST_BLENDS = 30  # every pair of six coordinates
@@ -47,6 +48,14 @@ class Probes:
     @property
     def amplified(self) -> Bools:
         return self.gain > _GAIN
+
+    def stay(self, window: Window) -> Bools:
+        """Those that are still far off long after their push, having passed into another well."""
+        pushes, away = self.pushes, np.abs(self.paths - window.reference(self.mesh.ts))
+        since = (window.horizon - pushes.centre - 2 * pushes.width) * window.paces.slowest
+        farthest = away.max(1)
+        kept = (away[:, -1] > farthest / 2) & (farthest > window.spread)
+        return self.amplified & (since > _FORGOTTEN) & kept.any(1)
 
 
 def probes_at(window: Window, conditions: Conditions, radius: float) -> Probes:

@@ -28,6 +28,7 @@ _DIP_RANGE = 4.0  # of radii: a dip of the linearised rate that is dearer than t
 _WORTH = 0.25  # of the way to the event, that a probe must come to be a start
 _FEW, _MANY = 3, 12  # probes that become starts: for a row among others, and for a lone event
 _LEAP = 1.6  # a probe's gain, from which it has passed a barrier or a flat stretch
+_WELL = 0.9  # of the way that such a probe came, which a weaker one must still come
 _MOST_LEAPS = 48
 _MOST_COMBINED = 6
 _BOWS = np.array([0.0, 0.3, -0.3, 0.8, 0.3, -0.3, -0.8, 0.15])  # relative to the distance
@@ -100,7 +101,13 @@ def progress_of(
 
 
 def from_probes(
-    window: Window, conditions: Conditions, probes: Probes, rows: Ints, radii: Floats, eager: bool
+    window: Window,
+    conditions: Conditions,
+    probes: Probes,
+    rows: Ints,
+    radii: Floats,
+    depths: Floats,
+    eager: bool,
 ) -> tuple[Shots, Bools] | None:
     """Starts at these radii. Unless `eager`, only probes that respond more than linearly count.
 
@@ -111,7 +118,7 @@ def from_probes(
     if not len(pushes.kind) or not (eager or probes.amplified.any()):
         return None
     shares, when = progress_of(window, conditions, probes, rows)
-    leaps = (shares >= 1) & (probes.gain > _LEAP)
+    leaps = ((shares >= 1) & (probes.gain > _LEAP)) | ((shares >= _WORTH) & probes.stay(window))
     chosen = [
         (index, team)
         for index in range(len(rows))
@@ -135,7 +142,10 @@ def from_probes(
     strengths, leaping = radii[which], leaps[which, first]
     if leaping.any():
         unit = replace(blank, noise=noise)[leaping]
-        weakest = shots.weakest(window, conditions, unit, 1.2 * probes.radius)
+        # One that stops short of the event, in another well, need only get into that well.
+        share = shares[which, first][leaping]
+        relief = np.where(share < 1, (1 - _WELL * share) * depths[which][leaping], 0)
+        weakest = shots.weakest(window, conditions, unit, 1.2 * probes.radius, relief)
         leaping[leaping] = np.isfinite(weakest)
         strengths[leaping] = weakest[np.isfinite(weakest)]
     return replace(blank, noise=noise * strengths[:, None, None]), leaping

@@ -86,6 +86,13 @@ def read_series(
     Returns:
         A record with `outputs` (n, m) in MW with NaN for gaps, `step` in hours, `names`, `start`
         and `notes`, which say what was dropped or assumed.
+
+    Examples:
+        >>> with open("north.csv", "w") as file:
+        ...     print("time,north (kW)\\n12:00,900\\n12:15,1200\\n12:30,800", file=file)
+        >>> series = fw.read_series("north.csv")
+        >>> series.step, series.outputs.ravel()
+        (0.25, array([0.9, 1.2, 0.8]))
     """
     length = None if period is None else positive("period", period)
     times = TimeOptions(date_order, time_format, length, timezone)

@@ -254,8 +254,10 @@ def linearise(window: Window, conditions: Conditions, shots: Shots, offset: Floa
     return result
 
 
-def weakest(window: Window, conditions: Conditions, shots: Shots, strongest: float) -> Floats:
-    """The least multiple of each noise that meets its event, by bisection; NaN if none did.
+def weakest(
+    window: Window, conditions: Conditions, shots: Shots, strongest: float, relief: Floats
+) -> Floats:
+    """The least multiple of each noise that comes within `relief` of its event; NaN if none did.
 
     A path that cannot be followed is taken to have gone too far.
     """
@@ -272,11 +274,9 @@ def weakest(window: Window, conditions: Conditions, shots: Shots, strongest: flo
             margin = kernel.evaluate(
                 trial, shots.time[some], _ROUGH * ones, ones > 0, adjoint=False
             )
-            result[some] = np.where(margin.value >= 0, np.exp(middle), result[some])
-            low, high = (
-                np.where(margin.value < 0, middle, low),
-                np.where(margin.value < 0, high, middle),
-            )
+            value = margin.value + relief[some]
+            result[some] = np.where(value >= 0, np.exp(middle), result[some])
+            low, high = np.where(value < 0, middle, low), np.where(value < 0, high, middle)
     return result
 
 

@@ -155,8 +155,9 @@ def _refined(constraint: Constraint, found: Solution, tolerance: float) -> tuple
         tails = mesh.tails(found.path)
         extent = np.abs(found.path).max(0) + window.spread * np.sqrt(abs(found.rate)) + 1e-300
         roughness += ((tails / extent)[:, ~window.frozen] ** 2).sum(1) / 10
+    if window.structure.additive:
+        roughness += _leaps(found)
     rough = roughness > max(tolerance, 1e-3 * roughness.max())
-    rough |= _leaps(found)
     middles = (mesh.edges[:-1] + mesh.widths / 2)[rough]
     brackets, jumps = _around_kinks(constraint, found, tolerance)
     return mesh.with_edges(np.r_[middles, brackets]), jumps

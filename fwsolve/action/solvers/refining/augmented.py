@@ -25,6 +25,7 @@ _BARRIER = {True: 1e-3, False: 1e-1}
 # many relaxation times could slide by exploiting a weak one, so it starts stiffer and may go
 # higher.
 _STIFFEST_MOTION, _STIFFEST_IF_LONG, _LONG = 1e6, 1e8, 10
+_FAINT = 0.2  # of the action: a multiplier times the span, which is 2 for a linear problem
 _CURVATURE_FLOOR = 1e-2  # keeps the preconditioner positive along a free direction
 _NEAR_WALL = 0.98  # of the way there. A solved path that keeps further off needs no barrier.
 _ROOM_PER_STEP = 0.9  # the share of the way to a wall that one step may cover
@@ -78,8 +79,9 @@ class Augmented:
         if start.multiplier is not None:
             self.multiplier = start.multiplier
         # A path that coasts to the event has a faint multiplier, which a one-sided penalty would
-        # switch on and off at every step. So a solved path is held to the event's edge.
-        self.on_edge = constraint.fixed_end or (warm and bool(self.multiplier[0] > 0))
+        # switch on and off at every step. So such a path is held to the event's edge.
+        faint = 0 < self.multiplier[0] * self.span[0] < _FAINT * self.typical
+        self.on_edge = constraint.fixed_end or (warm and bool(faint))
 
     @property
     def penalty(self) -> Floats:
