@@ -162,8 +162,8 @@ class Refinement:
         if start.reason == ALONG_A_KINK:
             if any(alike(self.window, start, other, _NEARING) for other in self.tried):
                 return None
-            self.tried.append(start)
             if (found := self._along_kinks(constraint, start, start)) is not start:
+                self.tried.append(start)
                 self.outcomes.iterations[self.problem] += found.iterations
                 return found
         if self.long and not self.conditions.free_time[start.row] and np.isfinite(start.rate):

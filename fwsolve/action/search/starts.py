@@ -215,7 +215,9 @@ def drawn(constraint: Constraint, time: float) -> list[Solution]:
     else:
         ends = _states_in_event(constraint, mesh)
         late = mesh.ts / time * np.exp((mesh.ts - time) * window.paces.slowest / 2)
-        paths = [reference, *(reference + np.outer(late, end - reference[-1]) for end in ends)]
+        paths = [reference + np.outer(late, end - reference[-1]) for end in ends]
+        # With no noise in some coordinates, a drawn path may be far from any that can be driven.
+        paths += [reference] * bool(window.unforced.any() or not paths)
     if not window.structure.time_free and time * window.paces.slowest > 4:
         # Under a forcing, one crossing may be cheaper than another, and the path can then wait.
         count = int(min(time * window.paces.slowest / 3, _MOST_MOMENTS))

@@ -18,6 +18,7 @@ from fwsolve.status import Route
 
 _CELL_SPAN = 8.0  # the most that a cell's width times the drift's coupling may be, for Picard
 _FEATURE_SPAN = 3.0  # cells of `TimeMesh` that one cell here can resolve
+_ACROSS_KINKS = 4  # cells. With fewer, the corners of a forecast shift the noise-free path by 1%.
 _UNWARPED = 10.0  # up to so many of its fastest time scales, a path needs no warp
 _STIFF = 4.0  # a decay times the time, from which the mesh must suit that very time
 _TIME_SCALE = 0.4  # of log(time), over which the rate typically changes by about its own size
@@ -132,7 +133,8 @@ def cells_needed(window: Window, conditions: Conditions, time: Floats | float) -
     """The fewest cells on which a path up to `time` can be solved for and resolved."""
     by_drift = time * window.paces.coupling / _CELL_SPAN
     by_features = time / conditions.timing.finest / _FEATURE_SPAN
-    return 2 ** np.ceil(np.log2(np.maximum(np.maximum(by_drift, by_features), 1)))
+    fewest = _ACROSS_KINKS if len(conditions.timing.kinks) else 1
+    return 2 ** np.ceil(np.log2(np.maximum(np.maximum(by_drift, by_features), fewest)))
 
 
 def applies(window: Window, conditions: Conditions) -> bool:

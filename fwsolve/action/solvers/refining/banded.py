@@ -19,7 +19,7 @@ from fwsolve.action.mesh import Mesh
 from fwsolve.action.structure import Pattern
 from fwsolve.arrays import Floats, Ints
 
-_MOST_NUMBERS = 5e8  # in the band: 4 GB
+_MOST_NUMBERS = 1.5e8  # in the band, whose assembly then takes about 4 GB
 _FLOOR_GROWTH = 100.0 ** np.arange(8)  # tried in turn if rounding spoils the factorisation
 
 
@@ -32,26 +32,65 @@ class _Layout(NamedTuple):
 
     place: Ints  # (N, m)
     width: int  # diagonals below the main one
-    derivative: sparse.csr_array  # d/dt on all coordinates
+    derivative: sparse.csr_array | None  # d/dt on all coordinates, if they are ordered first
+
+
+@lru_cache(maxsize=16)
+def _ranks(coupling: Pattern) -> tuple[Ints, int]:
+    """An order of the coordinates that keeps coupled ones close, and how far apart they get."""
+    rank = np.argsort(reverse_cuthill_mckee(sparse.csr_array(coupling.squared.mask), True))
+    rows, columns = coupling.squared.entries
+    return rank, int(np.abs(rank[rows] - rank[columns]).max())
 
 
 @lru_cache(maxsize=4)
 def _layout(mesh: Mesh, coupling: Pattern) -> _Layout:
     nodes, size, degree = len(mesh.ts), len(coupling.mask), mesh.degree
-    rank = np.argsort(reverse_cuthill_mckee(sparse.csr_array(coupling.squared.mask), True))
-    rows, columns = coupling.squared.entries
-    by_coordinate = np.abs(rank[rows] - rank[columns]).max() * nodes + degree
-    by_time = (degree + 1) * size - 1
-    each = np.arange(nodes)[:, None]
-    place = rank * nodes + each if by_coordinate < by_time else each * size + np.arange(size)
-    width = int(min(by_coordinate, by_time))
-    if place.size * width > _MOST_NUMBERS:
+    rank, apart = _ranks(coupling)
+    by_coordinate, by_time = apart * nodes + degree, (degree + 1) * size - 1
+    if nodes * size * min(by_coordinate, by_time) > _MOST_NUMBERS:
         raise TooLarge
+    each = np.arange(nodes)[:, None]
+    if by_time <= by_coordinate:
+        return _Layout(each * size + np.arange(size), by_time, None)
+    place = rank * nodes + each
     sources = each // degree * degree + np.arange(-1, degree)  # the left edge, then the nodes
     node, position = np.nonzero(sources >= 0)  # the path's start is no unknown
     values = np.repeat(mesh.stencil.reshape(nodes, -1)[node, position], size)
     entries = place[node].ravel(), place[sources[node, position]].ravel()
-    return _Layout(place, width, sparse.csr_array((values, entries), shape=(place.size,) * 2))
+    derivative = sparse.csr_array((values, entries), shape=(place.size,) * 2)
+    return _Layout(place, by_coordinate, derivative)
+
+
+def _band_by_time(mesh: Mesh, h_px: Floats, metric: Floats) -> Floats:
+    """The lower band of Kᵀ·metric·K from dense blocks (N, m, m), a cell at a time."""
+    cells, degree, size = len(mesh.widths), mesh.degree, h_px.shape[1]
+    count = (degree + 1) * size  # a cell's unknowns, with those of its left edge
+    operator = mesh.stencil[:, :, None, :, None] * np.eye(size)[:, None]
+    nodes = np.arange(degree)
+    operator[:, nodes, :, nodes + 1] -= h_px.reshape(cells, degree, size, size).swapaxes(0, 1)
+    weighted = metric @ operator.reshape(-1, size, count)
+    # Read with rows one longer than they are, each row of a block starts at its diagonal.
+    blocks = np.zeros((cells, count + 1, 2 * count))
+    blocks[:, :count, :count] = operator.reshape(cells, -1, count).mT @ weighted.reshape(
+        cells, -1, count
+    )
+    rows = blocks.reshape(cells, -1)[:, : count * (2 * count + 1)].reshape(cells, count, -1)
+    band = rows[:, size:, :count].copy()
+    band[:-1, -size:] += rows[1:, :size, :count]
+    return band.reshape(-1, count).T
+
+
+def _band_by_coordinate(layout: _Layout, coupling: Pattern, h_px: Floats, metric: Floats) -> Floats:
+    """The same from the entries of sparse blocks."""
+    place, size = layout.place, len(coupling.mask)
+    operator = layout.derivative - _at_nodes(place, coupling.entries, h_px)
+    entries = np.diag_indices(size) if metric.ndim == 2 else coupling.entries
+    product = sparse.coo_array(operator.T @ (_at_nodes(place, entries, metric) @ operator))
+    lower = product.row >= product.col
+    band = np.zeros((layout.width + 1, place.size), order="F")
+    band[(product.row - product.col)[lower], product.col[lower]] = product.data[lower]
+    return band
 
 
 def _at_nodes(place: Ints, entries: tuple[Ints, Ints], values: Floats) -> sparse.csr_array:
@@ -79,27 +118,27 @@ class Factor:
         Per unit time, `floor` is added to the curvature of M alone, and `damping` to the Hessian's
         too. `end` is added to the Hessian at the last node.
         """
-        place, width, derivative = _layout(mesh, coupling)
-        self._place, self._scale, weights = place, scale, mesh.weights[:, None]
+        layout = _layout(mesh, coupling)
+        place, weights = layout.place, mesh.weights[:, None]
+        self._place, self._scale = place, scale
         rows, columns = coupling.entries
         h_px = derivatives.h_px * scale[columns] / scale[rows]
-        operator = derivative - _at_nodes(place, coupling.entries, h_px)
         if precision.ndim == 2:
-            metric = _at_nodes(place, np.diag_indices(len(scale)), weights * precision * scale**2)
+            metric = weights * precision * scale**2
         else:
-            full = (precision * np.outer(scale, scale)).reshape(len(weights), -1)
-            metric = _at_nodes(place, coupling.entries, weights * full)
-        positive = sparse.coo_array(operator.T @ (metric @ operator))
-        lower = positive.row >= positive.col
-        entries = (positive.row - positive.col)[lower], positive.col[lower]
+            metric = weights[..., None] * precision * np.outer(scale, scale)
+        if layout.derivative is None:
+            blocks = metric if metric.ndim == 3 else metric[..., None] * np.eye(len(scale))
+            positive = _band_by_time(mesh, coupling.dense(h_px), blocks)
+        else:
+            positive = _band_by_coordinate(layout, coupling, h_px, metric)
 
         rows, columns = coupling.squared.entries
         own = -weights * derivatives.h_xx * scale[rows] * scale[columns]
         convex = np.maximum(own[:, rows == columns], 0)
         for growth in _FLOOR_GROWTH:
             added = convex + floor * growth * weights
-            band = np.zeros((width + 1, place.size), order="F")
-            band[entries] = positive.data[lower]
+            band = positive.copy("F")
             band[0, place] += added + damping * weights
             band[0, place[-1]] += end * scale**2
             self._root, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
