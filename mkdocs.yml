@@ -30,6 +30,7 @@ plugins:
             members_order: source
             separate_signature: true
             show_bases: false
+            show_labels: false
             show_root_heading: true
             show_source: false
 
@@ -46,5 +47,5 @@ nav:
       - capacity.md
       - taylor.md
       - sweeps.md
-  - Any SDE: [python.md, probabilities.md, reference.md]
+  - Any SDE: [python.md, escapes.md, probabilities.md, reference.md]
   - The project: [method.md, performance.md, architecture.md, CHANGELOG.md]

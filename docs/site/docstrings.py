@@ -26,5 +26,6 @@ class FieldComments(griffe.Extension):
             return
         line = agent.code.splitlines()[attr.lineno - 1]
         comment = line.partition("  # ")[2]
-        if comment or "StrEnum" in map(str, attr.parent.bases):
+        described = attr.parent.docstring and attr.name in attr.parent.docstring.value
+        if comment or not described:  # even an empty docstring has it listed
             attr.docstring = griffe.Docstring(comment, parent=attr)
