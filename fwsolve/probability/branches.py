@@ -170,6 +170,15 @@ class Survey:
                 self.branches.append(self._follow(seed))
         self.branches = [branch for branch in self.branches if branch.best.rate < self.ceiling]
 
+    def valley(self) -> list[Branch]:
+        """Cheap paths that are no minima, for sampling to aim at where the action is flat."""
+        constraints = {b.best.constraint.row: b.best.constraint for b in self.branches}
+        return [
+            Branch([Moment(constraint, found.time, found)])
+            for constraint in constraints.values()
+            for found in follow.along_valley(constraint, self.ceiling)
+        ]
+
     def _holds(self, branch: Branch, seed: Moment) -> bool:
         solved = [moment for moment in branch.moments if moment.found]
         nearest = min(solved, key=lambda moment: abs(moment.time - seed.time))

@@ -88,15 +88,18 @@ class Estimator:
         """Sample, and follow the path of most weight if it points to a route that was missed."""
         window = self.window
         prefactor = _LARGEST_PREFACTOR * (1 + window.horizon * window.paces.fastest)
+        valley: list[Branch] = []
         for followed in range(_MOST_FOLLOWED + 1):
-            sampled = self.sample(monitor, survey.branches, report)
+            sampled = self.sample(monitor, survey.branches + valley, report)
             result = replace(sampled.results[-1], rate=survey.least)
             too_likely = result.log_probability > np.log(prefactor) - survey.least / self.epsilon
             if not (too_likely or sampled.lopsided) or followed == _MOST_FOLLOWED:
                 break
-            before = list(survey.branches)
+            before = survey.branches + valley
             survey.add(self._minima_near(survey.outcomes, problem, sampled))
-            if survey.branches == before:
+            if survey.branches + valley == before and not valley:
+                valley = survey.valley()
+            if survey.branches + valley == before:
                 break
         return doubted(result, _TOO_LIKELY if too_likely else "")
 

@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from fwsolve.action.events.constraint import Constraint
+from fwsolve.action.search import starts
+from fwsolve.action.search.probes import probes_at
 from fwsolve.action.search.times import retimed
 from fwsolve.action.solution import WITH_PATH, Solution
 from fwsolve.action.solvers.batched import shots
@@ -16,6 +18,7 @@ from fwsolve.action.solvers.refining.sensitivity import with_slope
 from fwsolve.status import Route, Status
 
 _EFFORT = Effort(most_steps=40, accuracy=1e-3)
+_STEPS_TO_EDGE, _NEAR_EDGE = 3, 0.05  # more steps would slide down the valley
 
 
 @np.errstate(all="ignore")
@@ -59,3 +62,23 @@ def _refined(
 ) -> Solution:
     found = adaptive.solve(constraint, retimed(constraint, source, time), tolerance, ceiling)
     return with_slope(constraint, found) if found.status in WITH_PATH else found
+
+
+def along_valley(constraint: Constraint, ceiling: float) -> list[Solution]:
+    """Paths that just meet the event for less than `ceiling`, from all sides. They are no minima.
+
+    Where the action is nearly flat along the event's edge, they show where else paths meet it.
+    """
+    window, conditions, rows = constraint.window, constraint.conditions, np.array([constraint.row])
+    if not shots.applies(window, conditions):
+        return []
+    radius = np.sqrt([2 * ceiling])
+    depth = np.abs(constraint.excess(window.mesh, window.path))
+    probes = probes_at(window, conditions, radius[0])
+    found = starts.from_probes(window, conditions, probes, rows, radius, depth, True)
+    if found is None:
+        return []
+    batch = replace(found[0], depth=np.resize(depth, len(found[0])))
+    ends = shots.run(window, conditions, batch, Effort(_STEPS_TO_EDGE))
+    near = (np.abs(ends.end.shortfall) < _NEAR_EDGE) & (ends.rate < ceiling)
+    return [ends.solution(index) for index in np.flatnonzero(near).tolist()]
