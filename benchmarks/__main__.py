@@ -6,7 +6,18 @@ import platform
 import sys
 from importlib.metadata import version
 
-BENCHMARKS = ("against_ipopt", "scale", "sampling", "accuracy")
+BENCHMARKS = (
+    "against_ipopt",
+    "commands",
+    "scale",
+    "outages",
+    "hard",
+    "textbook",
+    "sampling",
+    "accuracy",
+    "net",
+    "conductors",
+)
 
 names = sys.argv[1:] or BENCHMARKS
 if not set(names) <= set(BENCHMARKS):

@@ -28,6 +28,7 @@ _PROBED = 1.3  # times the best radius, since a probe is far from the best noise
 _WORTH_PROBING = 0.7  # the shortfall of a row at the cap, below which all its probes count
 _RADII = 4.0 ** np.arange(7)  # that are tried in turn if nothing has met the event
 _STEEP = 6.0  # the margin's slope in log(radius), over its depth; about 1 if it is linear
+_NARROW, _NEAR_MISS = 2.5, 0.1  # such a slope, and a shortfall, that call for the refining solver
 _LEAP_EXCESS = 2.5  # the most that a probe's cost is taken to exceed that of its minimum
 _SLIDING = 1e-3  # a gradient's square on one cell, that merely crossing a kink does not explain
 ALONG_A_KINK = "the path runs along a kink"
@@ -279,6 +280,9 @@ class Descents:
         floors = np.where(self.essential | promising, 0, np.inf)
         short = (end.beaten > 0) | self._hopeless(ends)
         floors = np.where(short, cost * np.exp(np.clip(end.shortfall, 0, 1)), floors)
+        # Past a barrier, a descent follows a narrow valley, and may stop well short of its end.
+        narrow = end.slope * end.radius > _NARROW * ends.shots.depth
+        floors = np.where(short & narrow & (end.shortfall < _NEAR_MISS), 0, floors)
         resting = _at_rest(ends) & ~ends.shots.relaxed
         repeated = resting & (ends.rate <= self.request.ceiling(self.best[self.problem]))
         floors = np.where(resting, ends.rate / 1.02, floors)

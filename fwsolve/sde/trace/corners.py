@@ -95,7 +95,7 @@ def rounded(program: Program) -> Program:
     for corner in corners(program):
         size = int(np.prod(shapes[corner.output]))
         widths[corner.output] = corner, len(shapes)
-        numbers[len(shapes)] = slice(count, count + size), np.float64
+        numbers[len(shapes)] = slice(count, count + size), np.dtype(float)
         shapes.append(shapes[corner.output])
         count += size
     changed = replace(program, shapes=shapes, numbers=numbers, key=f"{program.key} rounded")
