@@ -10,6 +10,7 @@ from fwsolve.errors import InputError
 Floats = NDArray[Any]  # of float64, which NumPy's own hints lose in many operations
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+Either = Any  # an array of NumPy or of JAX, in code that runs both outside and inside a compilation
 
 
 def finite(name: str, value: Any) -> Floats:

@@ -44,7 +44,11 @@ def guessed(window: Window, layout: Layout, guess: Guess, forever: bool = False)
         states_alone = not layout.is_vector and jax.tree.structure(guess) == layout.tree
         if isinstance(guess, tuple) and len(guess) == 2 and not states_alone:
             ts, guess = guess
-        xs = finite("guess", guess) if layout.is_vector else layout.flattened("guess", guess, 1)
+        xs = (
+            finite("guess", guess)
+            if layout.is_vector
+            else np.asarray(layout.flattened("guess", guess, 1))
+        )
     ts = np.linspace(0, window.horizon, len(np.atleast_1d(xs))) if ts is None else ts
     ts, xs = sampled(ts, xs, window.size)
     length = ts[-1] - ts[0]

@@ -199,6 +199,6 @@ class FreeLines:
             weights = found.mesh.discounted_weights(1 / tau) / tau
             return 2 * float(weights @ flows + follows * (1 - weights.sum()) * flow)
         if kind == "lower_bound" and tau and follows:  # α itself falls as |ν| grows
-            level = needed_flow(tau, flow**2, self.horizon)
+            level = needed_flow(tau, np.square(flow), self.horizon)
             return float(np.sign(flows[-1]) + flow / level / np.expm1(min(self.horizon / tau, 700)))
         return float(np.sign(flows[-1]))

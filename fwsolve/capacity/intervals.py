@@ -157,8 +157,8 @@ def find_ends(lines: FreeLines, kind: str, rate: float, guess: Floats | None = N
         ends.put(rows, Ends(flow[rows], error[rows, None], status[rows, None]))
         left &= early
     if left.any():
-        rows, copies = _distinct(lines, np.flatnonzero(left))
-        found = search_ends(lines.select(rows), kind, rate, None if guess is None else guess[rows])
+        some, copies = _distinct(lines, np.flatnonzero(left))
+        found = search_ends(lines.select(some), kind, rate, None if guess is None else guess[some])
         ends.put(left, Ends(found.flow[copies], found.error[copies], found.status[copies]))
     return ends
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from fwsolve.action.events.conditions import Conditions, HalfSpaces
 from fwsolve.action.window import Window
-from fwsolve.arrays import Floats
+from fwsolve.arrays import Either, Floats
 from fwsolve.errors import InputError
 from fwsolve.overload.heating import needed_flow
 from fwsolve.overload.lines import Lines
@@ -68,7 +68,7 @@ def half_spaces(kind: Kind, lines: Lines, horizon: float) -> HalfSpaces:
 
 
 def rows_of(
-    xp: ModuleType, kind: Kind, lines: Lines, x0: Floats, horizon: float, given: dict[str, Floats]
+    xp: ModuleType, kind: Kind, lines: Lines, x0: Either, horizon: Either, given: dict[str, Either]
 ) -> Floats:
     """The data (2L, d), in NumPy or, from the values that are `given`, in JAX."""
     values = {"sensitivity": lines.sensitivity, "flow": lines.flow, "tau": lines.tau} | given

@@ -175,7 +175,7 @@ def _result(kind: Kind, solved: Outcomes, sde: SDE, lines: Lines, horizon: Array
         warn_unconverged(what, solved.status[unsure[0]], solved.reasons[unsure[0]])
     result = LineRates._of(solved, sde, lines)
     if gradients.follows(sde, horizon, *lines._given.values()):
-        return replace(result, rate=_differentiable(kind, solved, sde, lines, horizon))
+        return replace(result, rate=_differentiable(kind, solved, sde, lines, horizon))  # type: ignore[arg-type]
     return result
 
 

@@ -21,4 +21,4 @@ def above_cutoff(sde: SDE, lines: Lines, *, horizon: float, cutoff: float) -> Bo
         return np.zeros(len(lines), bool)
     halves = half_spaces("temperature", lines, horizon)
     beyond = beyond_half_spaces(reach, halves) & (halves.gap > AT_LIMIT)
-    return beyond.reshape(-1, 2).all(1)
+    return beyond[::2] & beyond[1::2]

@@ -19,7 +19,7 @@ _VECTOR = jax.tree.structure(0)
 def _is_array(value: PyTree) -> bool:
     """Lists and tuples of numbers are arrays, however deeply nested. Those of arrays are trees."""
     if type(value) not in (list, tuple):
-        return jax.tree.structure(value).num_nodes == 1
+        return jax.tree_util.treedef_is_leaf(jax.tree.structure(value))
     parts = [item for item in value if type(item) in (list, tuple)]
     if parts:
         alike = len(parts) == len(value) and len(set(map(len, parts))) == 1

@@ -57,7 +57,8 @@ def sweep(
         wait: seconds to wait while no Dask worker can take a point; it may be ∞. After that, the
             points that are left count as failed.
         top: keep only this many of a point's most exposed lines, and any not shown to be safe.
-        cutoff, tolerance: as for `decay_rates`. A large grid has a cutoff by default.
+        cutoff: As for `decay_rates`. A large grid has one by default.
+        tolerance: On each rate, relative.
         progress: called with the number of finished points and their total.
 
     Returns:

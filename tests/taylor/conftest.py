@@ -5,6 +5,7 @@ import pytest
 
 from fwsolve.overload import rates
 from fwsolve.status import Status
+from fwsolve.taylor import leader
 
 
 @pytest.fixture
@@ -24,6 +25,7 @@ def spoil(monkeypatch):
                 solved.keep(row, replace(found, status=Status(status), **changes))
             return solved
 
-        monkeypatch.setattr(rates, "solve", solve)
+        for module in (rates, leader):
+            monkeypatch.setattr(module, "solve", solve)
 
     return spoil

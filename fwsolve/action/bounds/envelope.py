@@ -50,7 +50,9 @@ def _groups(window: Window) -> Ints:
 def envelope(window: Window, box: Floats, near: Floats, far: Floats, horizon: float) -> Envelope:
     """While a coordinate lies between `near` and `far`, and the others within `box` (2, m)."""
     groups, size, cells = _groups(window), window.size, near.shape[2]
-    result = Envelope(*np.full((2, *near.shape), np.inf), np.zeros(near.shape))
+    result = Envelope(
+        np.full(near.shape, np.inf), np.full(near.shape, np.inf), np.zeros(near.shape)
+    )
     if groups.max() >= _MOST_COLOURS:
         return result
     x0 = window.x0[:, None]

@@ -108,7 +108,7 @@ class Constraint:
         steps = np.arange(np.log(time / 4 / finest) / np.log(_GROWTH))
         gaps = finest * _GROWTH**steps
         count = int(np.clip(time * paces.gentlest / _CELL_SPAN, 4, _MOST_EVEN_CELLS))
-        early = gaps[gaps > 1 / paces.fastest] if self.fixed_end or not window.steady else []
+        early = gaps[gaps > 1 / paces.fastest] if self.fixed_end or not window.steady else gaps[:0]
         extra = np.r_[time - gaps, early, np.arange(count) * time / count]
         known = window.mesh.with_edges(self.conditions.timing.mesh.edges)
         return known.until(time).with_edges(extra)

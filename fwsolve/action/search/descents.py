@@ -32,7 +32,7 @@ _NARROW, _NEAR_MISS = 2.5, 0.1  # such a slope, and a shortfall, that call for t
 _LEAP_EXCESS = 2.5  # the most that a probe's cost is taken to exceed that of its minimum
 _SLIDING = 1e-3  # a gradient's square on one cell, that merely crossing a kink does not explain
 ALONG_A_KINK = "the path runs along a kink"
-_FEW_ROWS = 24
+_FEW_ROWS = 400  # up to which descents on the far sides are quicker than bounds on them
 _SAME = 0.05  # the relative distance between two noises that are one minimum
 
 
@@ -153,7 +153,12 @@ class Descents:
             np.minimum.at(least, problem, radius)
             hot = self.conditions.half_spaces.gap[batch.row] <= 0
             dearer = radius > _RELAXED * least[problem]
-            batch = replace(batch, relaxed=dearer & ~hot & (self.conditions.decay[batch.row] > 0))
+            # A dearer side begins just beyond the nearer one, where its cap will be. Such starts
+            # soon end, so they come last and share launches.
+            share = np.where(dearer, _RELAXED * least[problem] / radius, 1)
+            relaxed = dearer & ~hot & (self.conditions.decay[batch.row] > 0)
+            batch = replace(batch, noise=batch.noise * share[:, None, None], relaxed=relaxed)
+            batch = batch[np.argsort(dearer, kind="stable")]
         return self._descend(batch)
 
     def _follow(self, problems: Ints) -> Ends:

@@ -120,7 +120,7 @@ def _pushes(window: Window, conditions: Conditions) -> Pushes:
     rows = np.diag(rows) if rows.ndim == 1 else rows
     rows = rows[np.abs(rows).any(1)]
     # A noise that is silent along the noise-free path may come alive elsewhere.
-    silent = np.flatnonzero(~np.abs(rows).any(0)) if not window.structure.additive else []
+    silent = ~np.abs(rows).any(0) & (not window.structure.additive)
     rows = np.vstack([rows, np.eye(window.structure.noises)[silent]][: 1 if len(rows) else 2])
     rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
     if _key(conditions)[1]:
@@ -140,4 +140,5 @@ def _pushes(window: Window, conditions: Conditions) -> Pushes:
     most = max(_MOST_PROBES // max(len(directions), 1), 2)
     centre, width = np.array(stretches)[:: -(-len(stretches) // most)].T
     kind = np.repeat(np.arange(len(directions)), len(centre))
-    return Pushes(directions[kind], *(np.tile(a, len(directions)) for a in (centre, width)), kind)
+    centre, width = np.tile([centre, width], len(directions))
+    return Pushes(directions[kind], centre, width, kind)

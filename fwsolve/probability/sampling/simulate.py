@@ -153,4 +153,4 @@ class Simulator:
     def finish(self, state: State) -> tuple[Floats, Bools]:
         """Each path's chance of each event and, last, of any; and which paths were lost."""
         lost = ~np.isfinite(state.x).all(0) | np.isnan(state.memory).any(0)
-        return np.nan_to_num(state.met), lost
+        return np.nan_to_num(state.met), np.asarray(lost)

@@ -38,7 +38,8 @@ class Move(NamedTuple):
 @cache
 def moves(program: Program) -> dict[int, Move]:
     """By the slot of the result, for every step whose indices are the same in every run."""
-    indices, found = _Indices(program), {}
+    indices = _Indices(program)
+    found: dict[int, Move] = {}
     with plain_jax():
         for step in program.steps:
             if step.name in _MOVES:

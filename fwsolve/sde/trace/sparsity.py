@@ -7,10 +7,13 @@ from collections.abc import Mapping
 from functools import cache
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fwsolve.arrays import Bools, Ints
+from fwsolve.arrays import Bools
 from fwsolve.sde.trace.elements import moves, product_subscripts
 from fwsolve.sde.trace.program import ELEMENTWISE, STATE, TIME, Program, Shape, Step, reached_from
+
+Bits = NDArray[np.uint8]
 
 CONSTANT, AFFINE, NONLINEAR = 0, 1, 2
 _SUMS = ("add", "add_any", "sub", "neg", "copy", "copy_p", "reduce_sum", "cumsum")
@@ -56,9 +59,9 @@ def dependence(program: Program, zero: Mapping[int, Bools] | None = None) -> lis
     """
     (size,), moved, zero = program.shapes[STATE], moves(program), zero or {}
     uses = {STATE: np.packbits(np.eye(size, dtype=bool), axis=-1)}
-    width = uses[STATE].shape[1]
+    width, never = uses[STATE].shape[1], np.array(False)
 
-    def of(slot: int) -> Ints:
+    def of(slot: int) -> Bits:
         return uses.get(slot, np.zeros((*program.shapes[slot], width), np.uint8))
 
     for step in program.steps:
@@ -77,14 +80,14 @@ def dependence(program: Program, zero: Mapping[int, Bools] | None = None) -> lis
                     np.bitwise_or.at(result, move.targets, picked)
                 result = result.reshape(shape)
             else:
-                zeros = [zero.get(source, np.False_) for source in step.inputs]
+                zeros = [zero.get(source, never) for source in step.inputs]
                 result = _through(step, [of(source) for source in step.inputs], zeros, shape)
-            uses[slot] = np.where(zero.get(slot, np.False_)[..., None], np.uint8(0), result)
+            uses[slot] = np.where(zero.get(slot, never)[..., None], np.uint8(0), result)
             uses[slot] = np.broadcast_to(uses[slot], shape)
     return [np.unpackbits(of(slot), axis=-1, count=size).astype(bool) for slot in program.results]
 
 
-def _through(step: Step, uses: list[Ints], zeros: list[Bools], shape: Shape) -> Ints:
+def _through(step: Step, uses: list[Bits], zeros: list[Bools], shape: Shape) -> Bits:
     if step.name in ELEMENTWISE:
         return np.bitwise_or.reduce(np.broadcast_arrays(*uses))
     if step.name.startswith("reduce_") and "axes" in step.params:
@@ -101,7 +104,7 @@ def _through(step: Step, uses: list[Ints], zeros: list[Bools], shape: Shape) -> 
     return np.bitwise_or.reduce(np.concatenate([one.reshape(-1, shape[-1]) for one in uses]))
 
 
-def _product(step: Step, uses: list[Ints], zeros: list[Bools]) -> Ints | None:
+def _product(step: Step, uses: list[Bits], zeros: list[Bools]) -> Bits | None:
     """Lay out every term of the product, and merge the terms that are not 0."""
     *operands, result = product_subscripts(step, uses[0].ndim - 1, uses[1].ndim - 1)
     sizes = {
@@ -113,7 +116,7 @@ def _product(step: Step, uses: list[Ints], zeros: list[Bools]) -> Ints | None:
         return None
     order = result + [axis for axis in sizes if axis not in result]
 
-    def laid_out(array: Ints | Bools, axes: list[int]) -> Ints:
+    def laid_out(array: NDArray, axes: list[int]) -> NDArray:
         turned = array.transpose([*(axes.index(a) for a in order if a in axes), len(axes)])
         return turned.reshape([*(sizes[a] if a in axes else 1 for a in order), -1])
 
@@ -123,7 +126,7 @@ def _product(step: Step, uses: list[Ints], zeros: list[Bools]) -> Ints | None:
     return np.bitwise_or.reduce(terms, tuple(range(len(result), len(order))))
 
 
-def colours(conflicts: Bools) -> Ints:
+def colours(conflicts: Bools) -> Bits:
     """A greedy colouring of a graph (m, m), so that no two neighbours have the same colour."""
     colour = np.full(len(conflicts), -1)
     for index, neighbours in enumerate(conflicts):

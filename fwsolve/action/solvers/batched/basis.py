@@ -77,4 +77,5 @@ def grid(size: Size, warp: int, cells: int, decays: tuple[float, ...]) -> Grid:
 
     modes = modes_at_nodes(warp, cells, size.modes)
     by_cell = [a.reshape(cells, DEGREE, *a.shape[1:]) for a in (mesh.ts, mesh.weights, modes)]
-    return Grid(*map(padded, (*by_cell, derivative, resolvents[:, which])), on_device(decays))
+    per_cell = map(padded, (*by_cell, derivative, resolvents[:, which]))
+    return Grid._make([*per_cell, on_device(decays)])

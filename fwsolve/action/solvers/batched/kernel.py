@@ -35,12 +35,14 @@ def _shoot(form: Form, numbers: jax.Array, event_numbers: jax.Array, *arrays: ja
     size, modes, cells = form.model.size, Grid(*grid).modes.shape[2], counts.astype(int)
     ends = np.cumsum([1, 1, form.event.shapes[2][0], size, size])
     (time,), (tolerance,), data, offset, normal, z = jnp.split(inputs, ends)
-    shooting = Shooting(form, numbers, event_numbers, Grid(*grid), *cells[:2], data, offset, normal)
+    shooting = Shooting(
+        form, numbers, event_numbers, Grid(*grid), cells[0], cells[1], data, offset, normal
+    )
     z = z.reshape(modes, -1, len(time))
     margin, paths = shooting.evaluate(z, time, Paths(lefts, rises, adjoints), tolerance)
     kinked = shooting.crosses_a_kink(time, paths, cells[2])
-    columns = [margin.value, margin.by_time, margin.unresolved, kinked]
-    return jnp.vstack([*columns, margin.by_shift, margin.by_noise.reshape(-1, len(time))]), *paths
+    numbers = jnp.stack([margin.value, margin.by_time, margin.unresolved, kinked])
+    return jnp.vstack([numbers, margin.by_shift, margin.by_noise.reshape(-1, len(time))]), *paths
 
 
 class Kernel:

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwsolve.arrays import Bools, Floats
-from fwsolve.compiled import launch_each
+from fwsolve.arrays import Bools, Either, Floats
+from fwsolve.compiled import launch
 
 SHORTEST = 1e-3  # a descent whose steps have been cut to this share has stalled
 
@@ -21,15 +21,15 @@ SHORTEST = 1e-3  # a descent whose steps have been cut to this share has stalled
 class Memory(NamedTuple):
     """The last few changes of the point (s) and of the gradient (y), oldest first."""
 
-    s_history: Floats  # (batch, history, n)
-    y_history: Floats
-    rho_history: Floats  # 1/(s·y), or 0 for a step that is to be ignored
-    gamma: Floats  # (batch,): the inverse curvature in directions that were not yet tried
-    length: Floats  # the share of the next step that is taken
-    softness: Floats  # the largest inverse curvature that was seen
+    s_history: Either  # (batch, history, n)
+    y_history: Either
+    rho_history: Either  # 1/(s·y), or 0 for a step that is to be ignored
+    gamma: Either  # (batch,): the inverse curvature in directions that were not yet tried
+    length: Either  # the share of the next step that is taken
+    softness: Either  # the largest inverse curvature that was seen
 
     @classmethod
-    def empty(cls, points: Floats, history: int) -> "Memory":
+    def empty(cls, points: Either, history: int) -> "Memory":
         xp = points.__array_namespace__()
         steps, ones = xp.zeros((len(points), history, points.shape[1])), xp.ones(len(points))
         return cls(steps, steps, steps[..., 0], ones, ones, ones)
@@ -68,13 +68,12 @@ def steps_from_numpy(memory: Memory, gradients: Floats, wanted: Bools, width: in
     """`step` for the `wanted` problems, `width` at a time. It is 0 for the others."""
     rows, result = np.flatnonzero(wanted), np.zeros_like(gradients)
     batches = np.resize(rows, (-(-len(rows) // width), width))
-    arguments = [tuple(values[batch] for values in (*memory, gradients)) for batch in batches]
-    for batch, steps in zip(batches, launch_each(_step, (), arguments), strict=True):
-        result[batch] = steps
+    for batch in batches:  # too little work to hand to other threads
+        result[batch] = launch(_step, (), *(values[batch] for values in (*memory, gradients)))
     return result
 
 
-def learn(memory: Memory, s: Floats, y: Floats, taken: Bools, valid: Bools) -> Memory:
+def learn(memory: Memory, s: Either, y: Either, taken: Either, valid: Either) -> Memory:
     """Remember a step, whether or not it was `taken`. If it is not `valid`, y says nothing.
 
     This works in NumPy and in compiled code.
@@ -86,7 +85,7 @@ def learn(memory: Memory, s: Floats, y: Floats, taken: Bools, valid: Bools) -> M
     stride = xp.where(valid & taken & (moved > 0), 2 * memory.gamma, memory.gamma)
     shorter = memory.length * xp.where(curved, 0.5, 0.25)
 
-    def append(past: Floats, latest: Floats) -> Floats:
+    def append(past: Either, latest: Either) -> Either:
         return xp.concatenate([past[:, 1:], xp.where(curved, latest.T, 0).T[:, None]], 1)
 
     return Memory(

@@ -19,12 +19,12 @@ import numpy as np
 
 from fwsolve.action.dynamics import Model
 from fwsolve.action.solvers.batched.basis import DEGREE, Grid
-from fwsolve.arrays import Floats
+from fwsolve.arrays import Either
 from fwsolve.sde.trace.branches import branch
 from fwsolve.sde.trace.program import Program
 
 _MOST_SWEEPS = 40  # a cell that needs more is too wide
-_WATCHED_NODES = (DEGREE // 3, DEGREE - 1)  # at which an iteration is seen to settle
+_WATCHED_NODE = DEGREE // 3  # here and at the last node, an iteration is seen to settle
 _ROUNDING = 1e-13
 
 
@@ -43,17 +43,17 @@ class Form(NamedTuple):
 class Paths(NamedTuple):
     """The last solution, from which the next iteration starts."""
 
-    lefts: jax.Array  # (cells, m, batch): x − x0 at each cell's left edge
-    rises: jax.Array  # (cells, m, nodes, batch): from there
-    adjoints: jax.Array  # the same shape: ∂margin/∂x' times the weights
+    lefts: Either  # (cells, m, batch): x − x0 at each cell's left edge
+    rises: Either  # (cells, m, nodes, batch): from there
+    adjoints: Either  # the same shape: ∂margin/∂x' times the weights
 
 
 class Margin(NamedTuple):
-    value: Floats  # (batch,); NaN if the path or its adjoint was not found
-    by_noise: Floats  # (modes, k, batch)
-    by_time: Floats
-    by_shift: Floats  # (m, batch): the derivative in a shift of the whole path
-    unresolved: Floats  # the squared norm of the gradient's part outside the basis
+    value: Either  # (batch,); NaN if the path or its adjoint was not found
+    by_noise: Either  # (modes, k, batch)
+    by_time: Either
+    by_shift: Either  # (m, batch): the derivative in a shift of the whole path
+    unresolved: Either  # the squared norm of the gradient's part outside the basis
 
 
 @dataclass(frozen=True)
@@ -206,7 +206,7 @@ def _fixed_point(
     """Iterate until no member of the batch changes. One that does not settle is set to 0."""
 
     def watched(values: jax.Array) -> jax.Array:
-        return sum(jnp.abs(values[:, node]) for node in _WATCHED_NODES)
+        return jnp.abs(values[:, _WATCHED_NODE]) + jnp.abs(values[:, -1])
 
     def sweep(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         count, old, _ = carry
@@ -215,7 +215,7 @@ def _fixed_point(
         allowed = tolerance * size + floor + _ROUNDING * size.max(0)
         return count + 1, new, (watched(new - old) > allowed).any(0)
 
-    first = jnp.zeros((), int), start, jnp.ones(start.shape[-1], bool)
+    first: tuple[jax.Array, ...] = jnp.zeros((), int), start, jnp.ones(start.shape[-1], bool)
     _, values, moving = jax.lax.while_loop(
         lambda carry: (carry[0] < _MOST_SWEEPS) & carry[2].any(), sweep, first
     )

@@ -109,7 +109,7 @@ class Ends:
         (path, adjoints), count = kernel.path(place), _size(shots, index).modes
         modes = basis.modes_at_nodes(int(shots.warp[index]), cells, count)
         found = Solution(
-            unit.stretched(end.time),
+            unit.stretched(float(end.time)),
             path,
             int(shots.row[index]),
             end.radius**2 / 2,
@@ -121,7 +121,7 @@ class Ends:
             return found
         multiplier = end.radius / end.slope
         costate = multiplier * adjoints / unit.weights[:, None]
-        slope = -multiplier * end.by_time
+        slope = float(-multiplier * end.by_time)
         return replace(found, costate=costate, multiplier=np.array([multiplier]), slope=slope)
 
 
@@ -140,7 +140,7 @@ def cells_needed(window: Window, conditions: Conditions, time: Floats | float) -
 def applies(window: Window, conditions: Conditions) -> bool:
     """Whether the drift is mild enough for the batched solver to drive it."""
     most = basis.wide(window.size).most_cells
-    return window.lost is None and cells_needed(window, conditions, window.horizon) <= most / 2
+    return not window.lost and bool(cells_needed(window, conditions, window.horizon) <= most / 2)
 
 
 def blank(
@@ -217,10 +217,10 @@ def run(
     scale = np.minimum(_TIME_SCALE, 2 * conditions.timing.finest / shots.time)
     problem = np.arange(count) if caps is None or not compete else conditions.problem[shots.row]
     caps = np.full(count, np.inf) if caps is None else caps.copy()
-    table, paths = np.empty((count, len(descent.End._fields))), {}
-    noise = _with_modes(
-        shots.noise, max(basis.wide(0).modes * shots.wide.any(), shots.noise.shape[1])
-    ).copy()
+    table = np.empty((count, len(descent.End._fields)))
+    paths: dict[int, tuple[Kernel, int]] = {}
+    most_modes = basis.wide(0).modes if shots.wide.any() else shots.noise.shape[1]
+    noise = _with_modes(shots.noise, most_modes).copy()
     for some, kernel, modes in _kernels(window, conditions, shots, 0 * normal, normal):
         start = descent.Start(
             problem[some],

@@ -85,7 +85,7 @@ def _band_by_coordinate(layout: _Layout, coupling: Pattern, h_px: Floats, metric
     """The same from the entries of sparse blocks."""
     place, size = layout.place, len(coupling.mask)
     operator = layout.derivative - _at_nodes(place, coupling.entries, h_px)
-    entries = np.diag_indices(size) if metric.ndim == 2 else coupling.entries
+    entries = (np.arange(size), np.arange(size)) if metric.ndim == 2 else coupling.entries
     product = sparse.coo_array(operator.T @ (_at_nodes(place, entries, metric) @ operator))
     lower = product.row >= product.col
     band = np.zeros((layout.width + 1, place.size), order="F")
