@@ -85,8 +85,9 @@ def expansions(current: Outcomes, lines: Lines, near: float | None = None) -> di
     for index in np.flatnonzero(too_rough).tolist():
         constraint = current.constraint(found[index].row)
         sharp = sensitivity.polished(constraint, found[index], tolerance)
-        usable = sharp.status is not Status.FAILED
-        energies[:, index] = _energies(current, [sharp])[:, 0] if usable else np.nan
+        if sharp.status is not Status.FAILED:
+            finer = _energies(current, [sharp])[:, 0]
+            energies[:, index] = energies[:, index] if finer[2] > energies[2, index] else finer
     first, last, doubt = energies
 
     results = {}
@@ -117,6 +118,10 @@ def _energies(current: Outcomes, solutions: list[Solution]) -> Floats:
     values = window.dynamics.coefficients(np.zeros(len(ends)), ends)
     energy = -np.array([one.slope for one in solutions])
     last = (values.noise_for(costates) ** 2).sum(1) / 2
-    return np.array(
-        [np.maximum(energy, 0), last, 2 * np.abs(values.hamiltonian(costates) - energy)]
-    )
+    doubt = 2 * np.abs(values.hamiltonian(costates) - energy)
+    for index, one in enumerate(solutions):
+        if one.rounding:  # it is the rounded problem's Hamiltonian that is constant
+            rounded = one.rounding.dynamics.coefficients(np.zeros(1), ends[index, None])
+            gap = abs(rounded.hamiltonian(costates[index, None])[0] - energy[index])
+            doubt[index] = 2 * (gap + one.rounding.bias * (abs(energy[index]) + last[index]))
+    return np.array([np.maximum(energy, 0), last, doubt])

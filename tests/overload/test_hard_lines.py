@@ -250,7 +250,9 @@ def test_an_undefined_drift_is_no_wall(width):
     with pytest.warns(fw.ConvergenceWarning, match="NaN"):
         found = fw.current_rate(sde, line(0.3), horizon=1)
     assert not found.converged[0]
-    assert found.status[0] != "above" or found.rate[0] < 0.2**2 / -np.expm1(-2)
+    # All that can be proved is the cost of getting to where the drift ends.
+    assert found.status[0] in ("failed", "above")
+    assert not found.rate[0] >= 0.2**2 / -np.expm1(-2)
 
 
 def test_coupled_farms_keep_their_walls():

@@ -7,7 +7,7 @@ import pytest
 
 import fwsolve as fw
 from fwsolve.probability import network
-from fwsolve.status import Status
+from fwsolve.status import Route, Status
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -83,7 +83,7 @@ def test_line_at_its_limit_is_certain(method):
 def test_line_without_a_rate_casts_doubt_on_the_network(monkeypatch, method):
     def failing(*arguments, solve=network.solve, **options):
         solved = solve(*arguments, **options)
-        solved.mark(np.array([1]), Status.FAILED, np.nan, np.inf)
+        solved.mark(np.array([1]), Status.FAILED, Route.REFINING, np.nan, np.inf)
         return solved
 
     monkeypatch.setattr(network, "solve", failing)
@@ -128,7 +128,8 @@ def test_progress_runs_forward_to_its_end():
         ({"seed": -1}, "seed must be a whole number"),
         ({"most_exposed": "all"}, "most_exposed must be a whole number"),
         ({"sde": None}, "Expected an SDE"),
-        ({"lines": fw.Endpoint([1.0])}, "lines must be fw.Lines"),
+        ({"lines": [1.0]}, "lines must be fw.Lines"),
+        ({"lines": fw.Endpoint([1.0])}, "An Endpoint has probability 0"),
         ({"lines": fw.Lines([[1, 2]], [0], 1), "method": "direct"}, "sensitivity has 2 columns"),
     ],
 )

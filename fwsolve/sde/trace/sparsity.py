@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from fwsolve.arrays import Bools
+from fwsolve.arrays import Bools, Ints
 from fwsolve.sde.trace.elements import moves, product_subscripts
 from fwsolve.sde.trace.program import ELEMENTWISE, STATE, TIME, Program, Shape, Step, reached_from
 
@@ -126,7 +126,7 @@ def _product(step: Step, uses: list[Bits], zeros: list[Bools]) -> Bits | None:
     return np.bitwise_or.reduce(terms, tuple(range(len(result), len(order))))
 
 
-def colours(conflicts: Bools) -> Bits:
+def colours(conflicts: Bools) -> Ints:
     """A greedy colouring of a graph (m, m), so that no two neighbours have the same colour."""
     colour = np.full(len(conflicts), -1)
     for index, neighbours in enumerate(conflicts):

@@ -119,7 +119,7 @@ class Ends:
         )
         if not (end.slope > 0 and abs(end.shortfall) < 0.1) or shots.relaxed[index]:
             return found
-        multiplier = end.radius / end.slope
+        multiplier = end.radius * np.exp(end.shortfall) / end.slope
         costate = multiplier * adjoints / unit.weights[:, None]
         slope = float(-multiplier * end.by_time)
         return replace(found, costate=costate, multiplier=np.array([multiplier]), slope=slope)
