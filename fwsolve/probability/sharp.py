@@ -160,11 +160,14 @@ def _log_crossings(branch: Branch, epsilon: float) -> float:
         ts = before.time + places * (after.time - before.time)
         # From a fixed start, all of these are near powers of the time.
         places = np.log(ts / before.time) / np.log(after.time / before.time)
-        spread, speed, scatter, staying, diffusivity = (
+        spread, _, scatter, staying, diffusivity = (
             _blend(first, last, places, geometric=index > 0)
             for index, (first, last) in enumerate(zip(known[before], known[after], strict=True))
         )
-        log_density = -rates_between(before, after, ts) / epsilon - spread / 2
+        # In a brief gust dI/dt is far from straight, so its part of the speed follows the rates.
+        rates = rates_between(before, after, ts)
+        speed = diffusivity - np.gradient(rates, ts, edge_order=2)
+        log_density = -rates / epsilon - spread / 2
         log_density += np.log((after.time - before.time) / count / np.sqrt(2 * np.pi * epsilon))
         flux = np.maximum(speed + staying * _positive_part(-speed, scatter), 1e-300)
         parts.append(logsumexp(log_density + np.log(flux)))

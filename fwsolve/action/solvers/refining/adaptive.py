@@ -75,6 +75,8 @@ def _solve(
         if finer.status is Status.FAILED:
             if out_of_time():
                 return replace(best, reason=OUT_OF_TIME)
+            if jumps:
+                break
             # The coarser path may have been an artefact of its mesh.
             return best if best.error < 1e-2 * best.rate else finer
         error = abs(finer.rate - current.rate) + finer.error + 1e-12 * finer.rate
