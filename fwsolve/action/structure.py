@@ -1,7 +1,7 @@
 """What can be read from an SDE's program, whatever its start and horizon."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -111,6 +111,14 @@ class Structure:
                     if fits and matrix not in varying:
                         return scale, matrix
         return None
+
+    @cached_property
+    def mixed_program(self) -> Program:
+        """With the results b, s and F if there is a `mixing`, and otherwise as it is."""
+        if not self.mixing:
+            return self.program
+        results = self.program.results[0], *self.mixing
+        return replace(self.program, results=results, key=f"{self.program.key} mixed")
 
 
 def everywhere(size: int) -> tuple[Interval, Interval]:

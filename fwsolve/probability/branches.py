@@ -22,7 +22,7 @@ from fwsolve.arrays import Floats
 from fwsolve.status import Route, Status
 
 MARGIN = 10  # a path dearer than the best by this many ε adds nothing that shows
-_RATE_ERROR = 3e-3  # in ε, of each moment
+RATE_ERROR = 3e-3  # in ε, of each moment
 _MOST_MOMENTS = 400
 _MOST_BRANCHES = 32
 _SAME = 0.999  # the overlap of two noises that are one
@@ -150,7 +150,7 @@ class Survey:
 
     @property
     def tolerance(self) -> float:
-        return float(np.clip(_RATE_ERROR * self.epsilon / self.least, 1e-8, 1e-4))
+        return float(np.clip(RATE_ERROR * self.epsilon / self.least, 1e-8, 1e-4))
 
     def add(self, minima: Sequence[Solution]) -> None:
         """Follow each of these minima through time, unless it lies on a branch already."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp
 
-from fwsolve.action.search.outcomes import Outcomes
+from fwsolve.action.search.outcomes import TOLERANCE, Outcomes
 from fwsolve.action.search.pipeline import search
 from fwsolve.action.solution import WITH_PATH
 from fwsolve.arrays import Floats
@@ -13,7 +13,7 @@ from fwsolve.overload.events import overloads
 from fwsolve.overload.lines import Lines
 from fwsolve.overload.rates import solve
 from fwsolve.probability import sharp
-from fwsolve.probability.branches import MARGIN
+from fwsolve.probability.branches import MARGIN, RATE_ERROR
 from fwsolve.probability.methods import Estimate, Estimator, Report, doubted
 from fwsolve.probability.results import CERTAIN, UNREACHABLE, Outcome, Probability, without_number
 from fwsolve.probability.sampling.monitor import monitor_lines, overloaded_at_start
@@ -61,9 +61,10 @@ def from_rates(
 
     estimates: dict[int, Estimate] = {}
     if rows:
-        minima = search(
-            window, overloads("temperature", window, lines.select(rows)), estimator.request
-        )
+        # A probability needs its rate to a share of ε, which spares a path along a kink much work.
+        tolerance = np.clip(RATE_ERROR * epsilon / (floors[rows].max() + epsilon), TOLERANCE, 1e-4)
+        request = replace(estimator.request, tolerance=tolerance)
+        minima = search(window, overloads("temperature", window, lines.select(rows)), request)
     for index, row in enumerate(rows):
         part(index)(0)
         minor = floors[row] > least + _MINOR * epsilon
@@ -75,7 +76,9 @@ def from_rates(
         if started[row] or np.isinf(floors[row]):
             return CERTAIN if started[row] else UNREACHABLE
         if row in estimates:
-            return estimates[row].result
+            found = estimates[row].result
+            same = abs(found.rate - solved.rate[row]) <= 2 * tolerance * found.rate
+            return replace(found, rate=float(solved.rate[row])) if same else found
         evidence = " (local)" if solved.local[row] else ""
         reason = (
             f"its rate is at least {floors[row]:.4g}{evidence}, too high to matter to the network"
@@ -87,6 +90,8 @@ def from_rates(
     if not started.any():
         mattering = {row: estimate for row, estimate in estimates.items() if matter[row]}
         network = _any(estimator, lines, mattering, floors, part(len(rows)))
+        rates = [result(row).rate for row in mattering]
+        network = replace(network, rate=float(np.fmin.reduce(rates))) if rates else network
     return network, [result(row) for row in range(len(lines))]
 
 

@@ -228,6 +228,17 @@ def test_ito_term_of_coupled_noise():
     assert close(result, norm.sf((np.log(2) + 0.25) / np.sqrt(0.5)), 0.06)
 
 
+def test_ito_term_of_correlated_noise():
+    """Geometric Brownian motions that correlate by 0.6, so log xy has the variance 3.2ε."""
+    mixing = np.array([[1, 0], [0.6, 0.8]])
+    sde = fw.SDE(lambda t, x, _: 0 * x, lambda t, x, _: x[:, None] * mixing, [1, 1])
+    event = fw.Threshold(lambda x: x[0] * x[1], 2)
+    result = fw.event_probability(
+        sde, event, horizon=1, epsilon=0.5, method="direct", relative_error=0.02
+    )
+    assert close(result, norm.sf((np.log(2) + 0.5) / np.sqrt(1.6)), 0.06)
+
+
 def ellipse(ratio):
     return fw.Threshold(lambda x: x[0] ** 2 + ratio * x[1] ** 2, 1)
 

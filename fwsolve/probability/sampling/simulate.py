@@ -50,14 +50,32 @@ def _ito_term(structure: Structure, noise_at: Callable[[Array], Array], x: Array
     return jnp.where(jnp.isfinite(term), term / 2, 0)
 
 
+def _mixed_ito_term(structure: Structure, numbers: Array, t: Array, x: Array) -> Array:
+    """The same for σ = s·F, where it is ½ Σⱼ sⱼ (FFᵀ)ᵢⱼ ∂sᵢ/∂xⱼ and needs few derivatives."""
+    program, (rows, columns) = structure.mixed_program, structure.uses.entries
+    mixing = program(numbers, t, x)[2]
+    scale, vary = jax.linearize(lambda x: program(numbers, t, x)[1][:, 0], x)
+    slopes = jax.vmap(vary)(structure.uses.seeds)[structure.uses.colours[columns], rows]
+    terms = slopes * scale[columns] * (mixing @ mixing.T)[rows, columns]
+    term = (rows == np.arange(len(x))[:, None]) @ jnp.where(jnp.isfinite(terms), terms, 0)
+    return term / 2
+
+
 def _advance(structure: Structure, observer: Observer, *arrays: Array) -> tuple[Array, ...]:
     import diffrax
 
     numbers, root, walls, data, ts, normals, *state = arrays
     low, high = walls[..., None]
+    # With σ = s·F, a step deals in s alone, and F mixes the normals once.
+    program = structure.mixed_program
+    mixing = program(numbers, ts[0], state[0][:, 0])[2] if structure.mixing else None
+
+    def whole(noise: Array) -> Array:
+        return noise if mixing is None else noise[:, None] * mixing[..., None]
 
     def coefficients(t: Array, x: Array) -> tuple[Array, Array]:
-        drift, noise = structure.program(numbers, t, x)
+        drift, noise, *_ = program(numbers, t, x)
+        noise = noise if mixing is None else noise[:, 0]
         # Just past an edge that is no known wall, a square root is NaN where it should be 0.
         return drift, root * jnp.where(jnp.isnan(noise), 0, noise)
 
@@ -73,14 +91,17 @@ def _advance(structure: Structure, observer: Observer, *arrays: Array) -> tuple[
         noise = at(inside[0], x)[1]
 
         def push(noise: Array) -> Array:
-            pushed = noise * normal
-            return (pushed if structure.diagonal else pushed.sum(1)) / jnp.sqrt(width)
+            pushed = noise * (normal if mixing is None else mixing @ normal)
+            return (pushed if noise.ndim == 2 else pushed.sum(1)) / jnp.sqrt(width)
 
-        variance = width * (noise**2 if structure.diagonal else (noise**2).sum(1))
+        def ito_term(x: Array) -> Array:
+            if mixing is not None:
+                return root**2 * _mixed_ito_term(structure, numbers, inside[0], x)
+            return _ito_term(structure, lambda x: coefficients(inside[0], x)[1], x)
+
+        variance = width * (noise**2 if structure.diagonal else (whole(noise) ** 2).sum(1))
         near = jnp.minimum(seen - low, high - seen) ** 2 <= _NEAR_WALL**2 * variance
-        ito = jax.vmap(
-            lambda x: _ito_term(structure, lambda x: coefficients(inside[0], x)[1], x), -1, -1
-        )(seen)
+        ito = jax.vmap(ito_term, -1, -1)(seen)
 
         def field(t: Any, y: Array, _: None) -> Array:
             drift, here = at(jnp.clip(t, *inside), y)
@@ -88,8 +109,9 @@ def _advance(structure: Structure, observer: Observer, *arrays: Array) -> tuple[
 
         solver, term = diffrax.Heun(scan_kind="lax"), diffrax.ODETerm(field)
         moved = solver.step(term, start, end, x, None, None, False)[0]
-        before = observer.look(data, inside[0], seen, noise)
-        after = observer.look(data, inside[1], jnp.clip(moved, low, high), at(inside[1], moved)[1])
+        before = observer.look(data, inside[0], seen, whole(noise))
+        later = whole(at(inside[1], moved)[1])
+        after = observer.look(data, inside[1], jnp.clip(moved, low, high), later)
         chance, memory = observer.step(data, before, after, memory, start, end)
         # Parallel lines share one bridge, so the chance of any event is the largest, not the sum.
         chance = jnp.vstack([chance, chance.max(0)])

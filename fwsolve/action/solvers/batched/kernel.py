@@ -51,7 +51,8 @@ class Kernel:
     def __init__(
         self, window: Window, conditions: Conditions, grid: Grid, cells: int, event: Event
     ) -> None:
-        self.form = Form(window.dynamics.model, conditions.traced.program, window.structure.mixing)
+        mixing = window.structure.mixed_program if window.structure.mixing else None
+        self.form = Form(window.dynamics.model, conditions.traced.program, mixing)
         self.fixed = window.dynamics.numbers, conditions.traced.numbers, *grid
         self.cells, self.size, self.width = cells, window.size, batch_size(window)
         self.event, self.count = np.hstack(event), len(event.data)

@@ -10,7 +10,7 @@ Here the batch is the last axis: values at a cell's nodes are (m, nodes, batch).
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -33,7 +33,7 @@ class Form(NamedTuple):
 
     model: Model
     event: Program
-    mixing: tuple[int, int] | None  # see `Structure.mixing`
+    mixing: Program | None  # `Structure.mixed_program`, if there is a mixing
 
     @property
     def key(self) -> tuple[object, ...]:
@@ -75,10 +75,7 @@ class Shooting:
     def field(self, cell: jax.Array, v: jax.Array, time: jax.Array) -> Callable[..., jax.Array]:
         """From x − x0 to T·b + √T·σv, which is the path's slope in unit time."""
         model, mixing = self.form.model, self.form.mixing
-        program = model.program
-        if mixing:  # σv = s(Fv), and Fv need not be worked out in each iteration
-            results = program.results[0], *mixing
-            program = replace(program, results=results, key=f"{program.key} mixed")
+        program = mixing or model.program  # σv = s(Fv), and Fv need only be worked out once
         ts = (self.grid.times[cell, :, None] * time).ravel()
         coefficients = program.of_state(self.numbers, ts)
         times, v = jnp.tile(time, DEGREE), (v * jnp.sqrt(time)).reshape(len(v), -1)
