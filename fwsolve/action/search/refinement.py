@@ -171,6 +171,7 @@ class Refinement:
         first = constraint.first_mesh(start.time)
         refined = start.status is Status.CONVERGED and start.route is Route.REFINING
         start = adaptive.coarser(start, first) if refined else adaptive.fitted(start, first)
+        start = starts.reaching(constraint, start)
         if any(alike(self.window, start, other) for other in self.tried):
             return None
         ceiling = self._ceiling_with(resting)

@@ -11,6 +11,7 @@ from functools import cache
 
 import numpy as np
 
+from fwsolve.action.bounds.walls import noise_walls
 from fwsolve.action.events.conditions import Conditions
 from fwsolve.action.events.constraint import Constraint
 from fwsolve.action.mesh import Mesh
@@ -35,6 +36,8 @@ _BOWS = np.array([0.0, 0.3, -0.3, 0.8, 0.3, -0.3, -0.8, 0.15])  # relative to th
 _MOST_MOMENTS = 12  # at which a drawn path may cross, if the time matters
 _RAY_LENGTHS = 2.0 ** np.arange(-24, 40, 0.5)  # in spreads
 _MOST_RAYS = 6
+_SHORT = 0.5  # of the way to the event
+_ENLARGEMENTS = 2 ** (np.arange(1, 32) / 4)
 
 
 def linearised(window: Window, conditions: Conditions, rows: Ints) -> Shots:
@@ -225,6 +228,23 @@ def drawn(constraint: Constraint, time: float) -> list[Solution]:
             share = np.clip((mesh.ts - centre) * count / time + 0.5, 0, 1)
             paths += [reference + share[:, None] * (end - reference) for end in ends[:1]]
     return [Solution(mesh, path, constraint.row) for path in paths]
+
+
+def reaching(constraint: Constraint, start: Solution) -> Solution:
+    """A start that falls far short of the event, enlarged until it meets it within the walls."""
+    if constraint.fixed_end or start.costate is not None:
+        return start
+    mesh, (low, high) = start.mesh, noise_walls(constraint.window)
+    reference = constraint.window.reference(mesh.ts)
+    if not constraint.excess(mesh, start.path) < _SHORT * constraint.excess(mesh, reference):
+        return start
+    for factor in _ENLARGEMENTS:
+        path = reference + factor * (start.path - reference)
+        if ((path < low) | (path > high)).any():
+            break
+        if constraint.excess(mesh, path) >= 0:
+            return Solution(mesh, path, start.row, iterations=start.iterations)
+    return start
 
 
 def _states_in_event(constraint: Constraint, mesh: Mesh) -> Floats:

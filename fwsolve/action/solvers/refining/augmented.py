@@ -25,6 +25,7 @@ _BARRIER = {True: 1e-3, False: 1e-1}
 # many relaxation times could slide by exploiting a weak one, so it starts stiffer and may go
 # higher.
 _STIFFEST_MOTION, _STIFFEST_IF_LONG, _LONG = 1e6, 1e8, 10
+_OF_DRAWN = 10  # the action of a drawn start is seldom more than this times its minimum
 _FAINT = 0.2  # of the action: a multiplier times the span, which is 2 for a linear problem
 _CURVATURE_FLOOR = 1e-2  # keeps the preconditioner positive along a free direction
 _NEAR_WALL = 0.98  # of the way there. A solved path that keeps further off needs no barrier.
@@ -58,6 +59,10 @@ class Augmented:
         extent, spread = np.abs(away).max(0), window.spread
         linear = np.max((extent / np.where(spread > 0, spread, np.inf)) ** 2) / 2
         self.typical = start.rate if 0 < start.rate < np.inf else linear or 1.0  # action
+        if np.isnan(start.rate) and not (self.walled or window.unforced.any()):
+            # A drift that stiffens can make a path far dearer than its linearisation says.
+            drawn = self.mesh.weights @ (start.noise_in(window) ** 2).sum(1) / 2
+            self.typical = max(self.typical, np.nan_to_num(drawn, posinf=0) / _OF_DRAWN)
         scale = np.maximum(extent, spread * np.sqrt(2 * min(self.typical, linear or np.inf)))
         fallback = np.abs(window.x0) + np.abs(self.reference).max(0) + 1
         self.scale = np.where(scale > 0, scale, fallback)  # of each coordinate
