@@ -38,6 +38,7 @@ CHOSEN = {
     "dead bands": [("threshold", 0), ("threshold", 1)],
 }
 SEEDS = [seed_of(family, *one) for family, some in CHOSEN.items() for one in some]
+SEEDS += [92]  # every wind is above its rated speed, and one must be held at it
 SEEDS += [151, 347]  # a forced well that is best crossed early, with a last push at the horizon
 # Each kind of event, on code that the problems above have compiled.
 SPOILED = [

@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import fwsolve as fw
@@ -19,8 +19,11 @@ flows, taus = st.floats(-0.95, 0.95), spread(1e-4, 100)
 few = settings(max_examples=20)
 
 
+@pytest.mark.filterwarnings("error::fwsolve.ConvergenceWarning")
 @few
 @given(models, flows, taus)
+@example({"gamma": 1.0, "stiffening": 2.2, "skew": -0.16}, 0.3, 56.0)  # stiff only along the path
+@example({"gamma": 27.6, "stiffening": 0.6, "skew": 0.02}, 0.0, 13.7)
 def test_the_rates_are_ordered(model, flow, tau):
     rates = fw.decay_rates(cubic(**model), line(flow, tau), horizon=1)
     assert rates.current[0] <= rates.lower_bound[0] * (1 + 1e-6)

@@ -218,6 +218,10 @@ def drawn(constraint: Constraint, time: float) -> list[Solution]:
     else:
         ends = _states_in_event(constraint, mesh)
         late = mesh.ts / time * np.exp((mesh.ts - time) * window.paces.slowest / 2)
+        if conditions.has_memory(constraint.row):  # the state must be held, for as long as that
+            pace = window.paces.slowest
+            late = np.expm1(-pace * mesh.ts) / np.expm1(-pace * time)
+            late *= np.exp((mesh.ts - time) * min(pace, constraint.decay) / 2)
         paths = [reference + np.outer(late, end - reference[-1]) for end in ends]
         # With no noise in some coordinates, a drawn path may be far from any that can be driven.
         paths += [reference] * bool(window.unforced.any() or not paths)

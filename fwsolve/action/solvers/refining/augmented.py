@@ -26,6 +26,8 @@ _BARRIER = {True: 1e-3, False: 1e-1}
 # higher.
 _STIFFEST_MOTION, _STIFFEST_IF_LONG, _LONG = 1e6, 1e8, 10
 _OF_DRAWN = 10  # the action of a drawn start is seldom more than this times its minimum
+_UNMOVED = 0.03  # of its value: the least scale of a coordinate that the noise does not yet reach
+_UNFINISHED = 0.01  # of the span: a start that misses the event by more is as good as new
 _FAINT = 0.2  # of the action: a multiplier times the span, which is 2 for a linear problem
 _CURVATURE_FLOOR = 1e-2  # keeps the preconditioner positive along a free direction
 _NEAR_WALL = 0.98  # of the way there. A solved path that keeps further off needs no barrier.
@@ -65,6 +67,8 @@ class Augmented:
             self.typical = max(self.typical, np.nan_to_num(drawn, posinf=0) / _OF_DRAWN)
         scale = np.maximum(extent, spread * np.sqrt(2 * min(self.typical, linear or np.inf)))
         fallback = np.abs(window.x0) + np.abs(self.reference).max(0) + 1
+        # An output on a flat stretch of its curve has hardly moved, but the next step may move it.
+        scale = np.maximum(scale, _UNMOVED * np.abs(window.x0) * (spread == 0) * (scale > 0))
         self.scale = np.where(scale > 0, scale, fallback)  # of each coordinate
 
         warm = start.costate is not None
@@ -83,6 +87,9 @@ class Augmented:
             self.multiplier = 2 * self.typical / self.span
         if start.multiplier is not None:
             self.multiplier = start.multiplier
+        missed = np.abs(constraint.excess(self.mesh, start.path)) > _UNFINISHED * self.span
+        if missed.any() and not self.slides:  # a stiff penalty would wrench it out of shape
+            self.stiffness = _PENALTY[False]
         # A path that coasts to the event has a faint multiplier, which a one-sided penalty would
         # switch on and off at every step. So such a path is held to the event's edge.
         faint = 0 < self.multiplier[0] * self.span[0] < _FAINT * self.typical

@@ -16,6 +16,7 @@ from fwsolve.sde.trace.program import Program
 from fwsolve.status import Status
 
 _WIDTHS = 10.0 ** -np.arange(2, 13)  # relative to how far each corner's argument travels
+_IDLE = 0.01  # of the largest coefficient: the least scale of one that stays near 0
 _FADED = 1e-3  # the most that rounding may change a coefficient along the last path, relatively
 
 
@@ -87,6 +88,6 @@ def _alike_when_rounded(constraint: Constraint, found: Solution) -> bool:
         for one in (constraint, constraint.rounded(found.rounding))
     )
     return all(
-        (np.abs(a - b) <= _FADED * np.abs(a).max(0) + 1e-9 * np.abs(a).max()).all()
+        (np.abs(a - b) <= _FADED * (np.abs(a).max(0) + _IDLE * np.abs(a).max())).all()
         for a, b in zip(true, near, strict=True)
     )
