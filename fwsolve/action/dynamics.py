@@ -76,10 +76,11 @@ class Model:
 
     program: Program
     any_frozen: bool = False
+    mixed: Program | None = None  # `Structure.mixed_program`, if there is a mixing
 
     @property
-    def key(self) -> tuple[str, bool]:
-        return self.program.key, self.any_frozen
+    def key(self) -> tuple[str, bool, bool]:
+        return self.program.key, self.any_frozen, self.mixed is not None
 
     @property
     def size(self) -> int:
@@ -103,6 +104,9 @@ class Model:
     def hamiltonian(
         self, numbers: jax.Array, t: jax.Array, x: jax.Array, p: jax.Array
     ) -> jax.Array:
+        if self.mixed:  # its derivatives then need no matrix σ for each direction
+            drift, scale, mixing = self.mixed(numbers, t, self.seen(numbers, x))
+            return p @ drift + jnp.sum(((p * scale[:, 0]) @ mixing) ** 2) / 2
         drift, noise = self.coefficients(numbers, t, x)
         return p @ drift + jnp.sum((noise * p if noise.ndim == 1 else p @ noise) ** 2) / 2
 
@@ -178,7 +182,11 @@ class Dynamics:
 
     @cached_property
     def model(self) -> Model:
-        return Model(self.program, bool(self.frozen.any()))
+        structure = self.structure
+        mixes = structure.mixing and self.program.key == structure.program.key
+        return Model(
+            self.program, bool(self.frozen.any()), structure.mixed_program if mixes else None
+        )
 
     @cached_property
     def numbers(self) -> Floats:

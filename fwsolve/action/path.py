@@ -100,7 +100,12 @@ class Path:
         if not mesh.horizon:
             return np.zeros(1)
         each = max(-(-_POINTS // len(mesh.widths)), mesh.degree)
-        return np.r_[0.0, mesh.times(np.arange(1, each + 1) / each)]
+        ts = np.r_[0.0, mesh.times(np.arange(1, each + 1) / each)]
+        # Cut the steps that hold more than their share of the action.
+        spent = np.diff(ts) * np.nan_to_num(mesh.values_at(self._node_noise, ts[1:]) ** 2).sum(1)
+        pieces = 1 + np.floor(_POINTS / 4 * spent / (spent.sum() + 1e-300))
+        places = np.r_[0, np.cumsum(np.nan_to_num(pieces, nan=1))]
+        return np.interp(np.arange(places[-1] + 1), places, ts)
 
     @cached_property
     def xs(self) -> PyTree:

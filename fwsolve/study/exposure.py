@@ -29,6 +29,7 @@ from fwsolve.study.probability import (
 from fwsolve.study.study import Study
 from fwsolve.table import Cells, Table
 
+_MARGIN_IF_COUPLED = 2
 _SMALL = 20_000  # lines × states, up to which every line is solved
 _MARGIN = 10  # beyond that, a line with this many times the target rate is only shown to be safe
 _MARGIN_BY_WALLS = 1000  # paths dearer than this hug the bounds of a farm, and are slow to solve
@@ -192,13 +193,17 @@ def default_cutoff(study: Study) -> float:
     if study._pair_count > _MANY_PAIRS:
         return _MARGIN_FOR_MANY * study.target_rate
     rows = len(study.branches) + study._pair_count
-    if rows * len(study.state_names) > _SMALL or not study._has_few_pairs:
-        return _MARGIN * study.target_rate
     window = window_of(study.sde, study.horizon)
+    structure = window.structure
+    if rows * len(study.state_names) > _SMALL or not study._has_few_pairs:
+        # Far dearer paths press some of many farms against a bound. Unless the farms are
+        # independent, each such line takes as long as all the others together.
+        is_easy = structure.linear or (structure.uncoupled and structure.diagonal)
+        return (_MARGIN if is_easy else _MARGIN_IF_COUPLED) * study.target_rate
     if np.isinf(walls_of(window).distance).all():
         return np.inf
     # With hidden states, far dearer paths run along the bounds of the outputs, and are slow too.
-    return (_MARGIN_BY_WALLS if window.structure.uncoupled else _MARGIN) * study.target_rate
+    return (_MARGIN_BY_WALLS if structure.uncoupled else _MARGIN) * study.target_rate
 
 
 def _abridged(study: Study) -> Pairs:

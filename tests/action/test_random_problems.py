@@ -39,7 +39,7 @@ CHOSEN = {
 }
 SEEDS = [seed_of(family, *one) for family, some in CHOSEN.items() for one in some]
 SEEDS += [92]  # every wind is above its rated speed, and one must be held at it
-SEEDS += [151, 347]  # a forced well that is best crossed early, with a last push at the horizon
+SEEDS += [151, 347, 417]  # a forced well that is best crossed early, with a last push much later
 # Each kind of event, on code that the problems above have compiled.
 SPOILED = [
     ("coupled", "current"),

@@ -113,7 +113,9 @@ class Descents:
             again = whole | finer
             if not again.any():
                 break
-            finished.append(ends[~again])
+            # From a narrow valley the next run may slip back over the barrier, so keep this one.
+            cheap = ends.rate < self._ceilings(self.conditions.problem[now.row])
+            finished.append(ends[~again | (cheap & _on_surface(ends) & _narrow(ends))])
             # A start that found no path has had its noise weakened to nothing, so it begins anew.
             lost = np.isnan(end.margin)[:, None, None]
             noise = np.where(lost, Shots.joined([batch, now]).noise[: len(now)], now.noise)
@@ -286,8 +288,7 @@ class Descents:
         short = (end.beaten > 0) | self._hopeless(ends)
         floors = np.where(short, cost * np.exp(np.clip(end.shortfall, 0, 1)), floors)
         # Past a barrier, a descent follows a narrow valley, and may stop well short of its end.
-        narrow = end.slope * end.radius > _NARROW * ends.shots.depth
-        floors = np.where(short & narrow & (end.shortfall < _NEAR_MISS), 0, floors)
+        floors = np.where(short & _narrow(ends) & (end.shortfall < _NEAR_MISS), 0, floors)
         resting = _at_rest(ends) & ~ends.shots.relaxed
         repeated = resting & (ends.rate <= self.request.ceiling(self.best[self.problem]))
         floors = np.where(resting, ends.rate / 1.02, floors)
@@ -372,6 +373,11 @@ def _marked(start: Solution, ends: Ends, index: int) -> Solution:
 
 def _solutions(minima: Confirmed, members: Ints) -> list[Solution]:
     return [minima.solution(index) for index in members.tolist()]
+
+
+def _narrow(ends: Ends) -> Bools:
+    depth = np.where(ends.shots.relaxed, 1, ends.shots.depth)
+    return ends.end.slope * ends.end.radius > _NARROW * depth
 
 
 def _on_surface(ends: Ends) -> Bools:

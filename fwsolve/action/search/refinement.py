@@ -27,6 +27,7 @@ _NEARING = 0.05  # the same, for a descent that is about to end at a known minim
 _MIRRORED = 1e-7  # two minima whose rates are this close are taken as mirror images
 _GENEROUS = 30  # times the ceiling, for a start whose time or length is still to be found
 _ALIKE = 0.02  # of how far a path moves
+_STEADY = 2.0  # the most that a slope in time may differ from its chord's, for a rate with no dip
 _MOST_ROUNDINGS = 3
 # Shares of the way to the event. Beside a wall, the last millionth can hold much of the action.
 _STAGES = (0.1, 0.3, 0.5, 0.7, *(1 - 0.4 ** np.arange(2, 20)), 1.0)
@@ -96,6 +97,8 @@ class Refinement:
             )
             if mirrored and start.status is Status.CONVERGED and not self.request.keeps_rivals:
                 continue
+            if not self.request.keeps_rivals and self._runs_into_a_minimum(start):
+                continue
             self._report(len(resting) + index, 2 * len(resting))
             found = self._settled(start)
             if found.status is Status.FAILED and start.status is Status.CONVERGED:
@@ -149,6 +152,15 @@ class Refinement:
         """The ceiling, given also some minima on first meshes."""
         least = min((one.rate for one in resting if one.status is Status.CONVERGED), default=np.inf)
         return min(self.ceiling, float(self.request.ceiling(least)))
+
+    def _runs_into_a_minimum(self, start: Solution) -> bool:
+        """Whether its rate falls steadily with the time of the event, to a known minimum."""
+        if not self.conditions.free_time[start.row] or start.status is not Status.CONVERGED:
+            return False
+        known = [o for o in self.results if o.row == start.row and o.status is Status.CONVERGED]
+        slope = with_slope(self.outcomes.constraint(start.row), start).slope if known else np.nan
+        gains = [(start.rate - one.rate, slope * (start.time - one.time)) for one in known]
+        return any(0 < gain / _STEADY < promised < _STEADY * gain for gain, promised in gains)
 
     def _report(self, done: int, total: int) -> None:
         if self.progress:

@@ -51,8 +51,7 @@ class Kernel:
     def __init__(
         self, window: Window, conditions: Conditions, grid: Grid, cells: int, event: Event
     ) -> None:
-        mixing = window.structure.mixed_program if window.structure.mixing else None
-        self.form = Form(window.dynamics.model, conditions.traced.program, mixing)
+        self.form = Form(window.dynamics.model, conditions.traced.program)
         self.fixed = window.dynamics.numbers, conditions.traced.numbers, *grid
         self.cells, self.size, self.width = cells, window.size, batch_size(window)
         self.event, self.count = np.hstack(event), len(event.data)

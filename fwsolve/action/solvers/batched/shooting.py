@@ -33,7 +33,6 @@ class Form(NamedTuple):
 
     model: Model
     event: Program
-    mixing: Program | None  # `Structure.mixed_program`, if there is a mixing
 
     @property
     def key(self) -> tuple[object, ...]:
@@ -74,7 +73,7 @@ class Shooting:
 
     def field(self, cell: jax.Array, v: jax.Array, time: jax.Array) -> Callable[..., jax.Array]:
         """From x − x0 to T·b + √T·σv, which is the path's slope in unit time."""
-        model, mixing = self.form.model, self.form.mixing
+        model, mixing = self.form.model, self.form.model.mixed
         program = mixing or model.program  # σv = s(Fv), and Fv need only be worked out once
         ts = (self.grid.times[cell, :, None] * time).ravel()
         coefficients = program.of_state(self.numbers, ts)

@@ -8,7 +8,7 @@ import numpy as np
 from fwsolve.action.events.constraint import Constraint
 from fwsolve.action.mesh import Mesh
 from fwsolve.action.solution import WITH_PATH, Solution
-from fwsolve.action.solvers.refining.newton import minimize_on_mesh
+from fwsolve.action.solvers.refining.newton import NO_PATH, minimize_on_mesh
 from fwsolve.arrays import Bools, Floats
 from fwsolve.progress import OUT_OF_TIME, out_of_time
 from fwsolve.status import Route, Status
@@ -20,6 +20,7 @@ JUMPS = (
 _MOST_ROUNDS = 40
 _MOST_ADDED_CELLS = 600
 _MOST_SETBACKS = 5  # meshes on which the minimisation may stall
+_MOST_DIVERGENCES = 2  # meshes in a row on which a path that is too dear only gets dearer
 _FIT, _MOST_FITTINGS = 3e-3, 4  # see `fitted`
 _LEAPS, _MOST_REFITS = 0.15, 5  # of how far a path moves; see `_leaps`
 _AT_REST = 0.2  # of the tolerance: a start with no more error than this needs no descent
@@ -57,7 +58,7 @@ def _solve(
         current = minimize_without_leaps(constraint, start, tolerance, 2 * ceiling)
     if current.status not in WITH_PATH:
         return current
-    best, setbacks, jumps = _unconfirmed(current, np.inf), 0, False
+    best, setbacks, divergences, jumps = _unconfirmed(current, np.inf), 0, 0, False
     for _ in range(_MOST_ROUNDS):
         if out_of_time():
             return replace(best, reason=OUT_OF_TIME)
@@ -79,6 +80,10 @@ def _solve(
                 break
             # The coarser path may have been an artefact of its mesh.
             return best if best.error < 1e-2 * best.rate else finer
+        diverging = np.isinf(finer.error) and finer.rate > 2 * max(current.rate, ceiling)
+        divergences = divergences + 1 if diverging else 0
+        if divergences == _MOST_DIVERGENCES:
+            return replace(finer, status=Status.FAILED, reason=NO_PATH)
         error = abs(finer.rate - current.rate) + finer.error + 1e-12 * finer.rate
         if finer.rate - _UNCONFIRMED * error > ceiling:
             return replace(finer, status=Status.ABOVE)
