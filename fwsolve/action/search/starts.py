@@ -28,6 +28,7 @@ _NUDGED_MODES = 3
 _DIP_RANGE = 4.0  # of radii: a dip of the linearised rate that is dearer than this is left out
 _WORTH = 0.25  # of the way to the event, that a probe must come to be a start
 _FEW, _MANY = 3, 12  # probes that become starts: for a row among others, and for a lone event
+_RIVAL = 0.8  # of the way that the best probe comes
 _LEAP = 1.6  # a probe's gain, from which it has passed a barrier or a flat stretch
 _WELL = 0.9  # of the way that such a probe came, which a weaker one must still come
 _MOST_LEAPS = 48
@@ -162,6 +163,10 @@ def _teams(probes: Probes, shares: Floats, leaps: Bools, eager: bool, alone: boo
     # The best time for each kind of push, and every time at which one leaps to the event.
     leaders = order[np.sort(np.unique(pushes.kind[order], return_index=True)[1])]
     others = order[leaps[order] & ~np.isin(order, leaders)][:_MOST_LEAPS]
+    if alone:  # a curved event misleads the linearisation about the time, too
+        early = pushes.centre[order] < pushes.centre.max()
+        close = shares[order] >= _RIVAL * min(shares.max(), 1)
+        others = np.r_[others, order[early & close][: 2 * _MANY]]
     amplified = leaders[probes.amplified[leaders]]
     most = _MANY if alone else _FEW
     teams = [
