@@ -54,7 +54,7 @@ def large_forecast() -> str:
     counts = Counter(line["temperature_status"] for line in json.loads(printed)["lines"])
     outcome = ", ".join(f"{count:,} {status}" for status, count in counts.most_common())
     row = ["`case_ACTIVSg2000`", _FARMS, outcome, f"{seconds:.0f}", f"**{memory:.2f}**"]
-    return markdown(["case", "farms", "lines", "s", "peak, GB"], [row])
+    return markdown(["case", "farms", "lines", "CPU s", "peak, GB"], [row])
 
 
 def run() -> str:

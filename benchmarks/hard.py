@@ -222,7 +222,7 @@ def outcome(case: Case) -> tuple[float, bool]:
 
 
 def _alone(name: str) -> tuple[float, float, str]:
-    """The seconds and GB of a whole process, and what it found."""
+    """The CPU seconds and GB of a whole process, and what it found."""
     seconds, memory, printed = process([sys.executable, "-m", "benchmarks.hard", name], "")
     value, right = json.loads(printed)
     return seconds, memory, f"{value:.8g}{'' if right else ', **not right**'}"
@@ -234,7 +234,7 @@ def fields() -> str:
         [points, found, f"{s:.1f}", f"**{s / runs[0][0]:.1f}×**", f"{gb:.2f}"]
         for points, (s, gb, found) in zip(_RODS, runs, strict=True)
     ]
-    return markdown(["points", "rate", "s", "ratio", "peak, GB"], rows)
+    return markdown(["points", "rate", "CPU s", "ratio", "peak, GB"], rows)
 
 
 def run() -> str:
@@ -242,7 +242,7 @@ def run() -> str:
     for name in CASES:
         seconds, _, found = _alone(name)
         rows.append([name, found, f"{seconds:.0f}"])
-    return "\n\n".join([markdown(["problem", "result", "s"], rows), fields()])
+    return "\n\n".join([markdown(["problem", "result", "CPU s"], rows), fields()])
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """Every single outage of a 2,000-bus grid in one run, against a sweep over the outages."""
 
 import json
-import resource
 import tempfile
 from pathlib import Path
 
@@ -17,14 +16,8 @@ _SAMPLES = (3, 33)  # outages in two sweeps, whose difference is free of the sta
 
 def _cpu_seconds(arguments: list[str], cache: str) -> tuple[float, float, dict]:
     """CPU seconds of a whole command, its peak memory in GB, and its JSON."""
-
-    def spent() -> float:
-        usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-        return usage.ru_utime + usage.ru_stime
-
-    before = spent()
-    _, memory, printed = process([*COMMAND, *arguments, "--json"], cache)
-    return spent() - before, memory, json.loads(printed)
+    seconds, memory, printed = process([*COMMAND, *arguments, "--json"], cache)
+    return seconds, memory, json.loads(printed)
 
 
 def _row(model: str, folder: str) -> list[str]:

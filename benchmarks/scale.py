@@ -57,7 +57,7 @@ def start_up() -> str:
         "`fwsolve --help`": helping,
     }
     rows = ([name, f"{seconds:.2f}", f"**{seconds / jax:.1f}×**"] for name, seconds in runs.items())
-    return markdown(["whole process", "s", "ratio"], rows)
+    return markdown(["whole process", "CPU s", "ratio"], rows)
 
 
 def write_study(folder: Path, case: str, farms: int, model: str, spread: float = 0.05) -> Path:
@@ -99,7 +99,9 @@ def large_grids() -> str:
                     f"**{memory:.2f}**",
                 ]
             )
-    return markdown(["case", "farms", "lines", "first run, s", "later runs, s", "peak, GB"], rows)
+    return markdown(
+        ["case", "farms", "lines", "first run, CPU s", "later runs, CPU s", "peak, GB"], rows
+    )
 
 
 def run() -> str:

@@ -12,16 +12,16 @@ import numpy as np
 
 # A child starts from its parent's peak memory, so a small process in between does the measuring.
 _MEASURE = """
-import json, resource, subprocess, sys, time
-start = time.perf_counter()
+import json, resource, subprocess, sys
 printed = subprocess.check_output(sys.argv[1:], text=True)
-seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-print(json.dumps([seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e9, printed]))
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+peak = used.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+print(json.dumps([used.ru_utime + used.ru_stime, peak, printed]))
 """
 
 
 def process(arguments: list[str], cache: str) -> tuple[float, float, str]:
-    """Seconds, peak memory in GB, and what was printed."""
+    """CPU seconds, peak memory in GB, and what was printed."""
     environment = os.environ | {"FWSOLVE_CACHE": cache}
     environment.pop("PYTHONDONTWRITEBYTECODE", None)
     measured = subprocess.check_output(
