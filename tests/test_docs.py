@@ -57,9 +57,11 @@ def test_python_examples(page, capsys):
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), scope)
         printed = capsys.readouterr().out
-        promises = re.findall(r"^print\(.*\)  # (-?\d[\d.]*\d)\.\.\.(e-?\d+)?", block, re.M)
+        promises = re.findall(r"^print\(.*\)  # (-?\d[\d.]*\d)\.\.\.(e[+-]?\d+)?", block, re.M)
         for digits, exponent in promises:
-            assert re.search(rf"(?<![\d.-]){re.escape(digits)}\d*{exponent}(?![\de])", printed)
+            assert re.search(
+                rf"(?<![\d.-]){re.escape(digits)}\d*{re.escape(exponent)}(?![\de])", printed
+            )
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if commands(p)], ids=lambda p: p.stem)

@@ -20,6 +20,7 @@ from fwsolve.overload.lines import Lines
 from fwsolve.status import Status
 
 PATH_ACCURACY = 2e-5  # of the gradient, over the root of the tolerance: K is of first order in it
+_POLISHINGS = 2  # across a kink, the costate settles more slowly than the rate
 
 
 class Expansion(NamedTuple):
@@ -83,11 +84,8 @@ def expansions(current: Outcomes, lines: Lines, near: float | None = None) -> di
         miss = np.abs(current.rate[rows] + tau * (energies[1] - energies[0]) - near)
         too_rough &= ~(miss > 3 * tau * energies[2] + 10 * tolerance * near)
     for index in np.flatnonzero(too_rough).tolist():
-        constraint = current.constraint(found[index].row)
-        sharp = sensitivity.polished(constraint, found[index], tolerance)
-        if sharp.status is not Status.FAILED:
-            finer = _energies(current, [sharp])[:, 0]
-            energies[:, index] = energies[:, index] if finer[2] > energies[2, index] else finer
+        finer = _finer_energies(current, found[index], allowed[index] / tau[index])
+        energies[:, index] = energies[:, index] if finer[2] > energies[2, index] else finer
     first, last, doubt = energies
 
     results = {}
@@ -103,6 +101,21 @@ def expansions(current: Outcomes, lines: Lines, near: float | None = None) -> di
         reasons = dict.fromkeys(rough.tolist(), "the noise at the end of the path did not settle")
         results[name] = Expansion(rate, error, status, current.reasons | reasons | obstacles)
     return results
+
+
+def _finer_energies(current: Outcomes, found: Solution, allowed: float) -> Floats:
+    """`_energies` of one path, solved for again. Their error is ∞ if that fails."""
+    constraint, tolerance = current.constraint(found.row), current.request.tolerance
+    best = np.array([np.nan, np.nan, np.inf])
+    for _ in range(_POLISHINGS):
+        sharp = sensitivity.polished(constraint, found, tolerance)
+        if sharp.status is Status.FAILED:
+            break
+        best = min(best, _energies(current, [sharp])[:, 0], key=lambda energies: energies[2])
+        if best[2] <= allowed:
+            break
+        found = sharp.on(sharp.mesh.halved())
+    return best
 
 
 def _energies(current: Outcomes, solutions: list[Solution]) -> Floats:

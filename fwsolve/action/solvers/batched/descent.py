@@ -30,6 +30,7 @@ _STAGNANT, _MOST_IDLE = 0.02, 6  # a share of the gain that the gradient promise
 _MOST_LOST = 8  # halvings of a noise whose path cannot be followed
 # The tolerance of a path: at most, as a share of the last gradient, and of the one that is wanted.
 _LOOSEST, _OF_GRADIENT, _OF_ACCURACY = 1e-4, 1e-3, 0.03
+_FINAL = 1e-7  # the same for a path that users will see
 
 
 class Effort(NamedTuple):
@@ -98,7 +99,7 @@ class Descent:
         radius = np.sqrt(_dots(start.noise, start.noise))
         point = np.column_stack([start.noise / radius[:, None], np.zeros(count)])
         self.memory = lbfgs.Memory.empty(point, _HISTORY)
-        first = _OF_ACCURACY * effort.accuracy if effort.checking else _LOOSEST
+        first = min(_OF_ACCURACY * effort.accuracy, _FINAL) if effort.checking else _LOOSEST
         self.now = self._at(point, np.minimum(np.log(radius), self.log_cap), np.full(count, first))
         self._judge()
 
