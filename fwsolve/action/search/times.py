@@ -70,6 +70,11 @@ def retimed(constraint: Constraint, found: Solution, time: float) -> Solution:
     return replace(found.on(mesh), path=path, costate=costate)
 
 
+def _is_below_tangent(one: Solution, other: Solution, tolerance: float) -> bool:
+    tangent = other.rate + other.slope * (one.time - other.time)
+    return one.rate < tangent - 2 * tolerance * one.rate
+
+
 def at_best_time(
     constraint: Constraint, first: Solution, solve: Callable[[Solution], Solution], tolerance: float
 ) -> Solution:
@@ -86,6 +91,11 @@ def at_best_time(
         if latest.status in WITH_PATH and np.isfinite(latest.slope):
             best = min(best, latest, key=lambda found: found.rate)
             earlier, later = (latest, later) if latest.slope < 0 else (earlier, latest)
+            other = later if latest.slope < 0 else earlier
+            if other and latest is best and _is_below_tangent(latest, other, tolerance):
+                # The path has changed to another branch, of which the bracket knows nothing.
+                earlier, later = (latest, None) if latest.slope < 0 else (None, latest)
+                step = _FIRST_STEP
         elif count:
             step /= 16
         else:
