@@ -38,6 +38,7 @@ CHOSEN = {
     "dead bands": [("threshold", 0), ("threshold", 1)],
 }
 SEEDS = [seed_of(family, *one) for family, some in CHOSEN.items() for one in some]
+SEEDS += [563, 731]  # a curved event, met most cheaply at one of several dips in time
 SEEDS += [92]  # every wind is above its rated speed, and one must be held at it
 SEEDS += [151, 347, 417]  # a forced well that is best crossed early, with a last push much later
 # Each kind of event, on code that the problems above have compiled.

@@ -25,6 +25,7 @@ _ROUGH = 1e-3  # a gradient's square from which finer meshes can take over, as b
 _FAR = 0.25  # a shortfall at the cap, from which a start that stalled is given up
 _RELAXED = 1.5  # times the best linearised radius: a dearer side first tries only its half-space
 _PROBED = 1.3  # times the best radius, since a probe is far from the best noise of its kind
+_MOST_PROBINGS = 3
 _WORTH_PROBING = 0.7  # the shortfall of a row at the cap, below which all its probes count
 _RADII = 4.0 ** np.arange(7)  # that are tried in turn if nothing has met the event
 _STEEP = 6.0  # the margin's slope in log(radius), over its depth; about 1 if it is linear
@@ -53,19 +54,24 @@ class Descents:
         self.best = np.full(self.conditions.problems, np.inf)  # on a coarse mesh
         self.witness = self.best.copy()  # the cheapest driven path that met the event
 
-        self.excluded = np.zeros(
-            len(self.conditions.problem)
-        )  # budgets that rows are proved to pass
+        # The budget that each row is proved to pass.
+        self.excluded = np.zeros(len(self.conditions.problem))
 
         followed = np.isin(self.conditions.problem[rows], list(self.request.nearby))
         parts = [self._first(rows[~followed])] if not followed.all() else []
         if followed.any():
             parts.append(self._follow(np.unique(self.conditions.problem[rows[followed]])))
         first = Ends.joined(parts)
-        self.asked = rows[
-            ~followed & (self.excluded[rows] == 0)
-        ]  # each must end with some evidence
-        further = [] if self._convex or not len(self.asked) else self._further(self.asked, first)
+        self.asked = rows[~followed & (self.excluded[rows] == 0)]  # each must end with evidence
+        further, probed = [], self.asked[:0] if self._convex else self.asked
+        for _ in range(_MOST_PROBINGS):
+            if not len(probed):
+                break
+            before = self._ceilings(self.conditions.problem[probed])
+            further += self._further(probed, first)
+            # Probes that were far stronger than the best path have said little about its rivals.
+            after = self._ceilings(self.conditions.problem[probed])
+            probed = probed[np.isfinite(before) & (after < before / _PROBED**4)]
         self.ends = Ends.joined([first, *further])
         self.essential = np.arange(len(self.ends)) < len(first)
         self.problem = self.conditions.problem[self.ends.shots.row]
