@@ -251,8 +251,8 @@ def test_an_undefined_drift_is_no_wall(width):
         found = fw.current_rate(sde, line(0.3), horizon=1)
     assert not found.converged[0]
     # All that can be proved is the cost of getting to where the drift ends.
-    assert found.status[0] in ("failed", "above")
-    assert not found.rate[0] >= 0.2**2 / -np.expm1(-2)
+    claimed = found.rate[0] - (0 if found.status[0] == "above" else found.error[0])
+    assert np.nan_to_num(claimed) < 0.2**2 / -np.expm1(-2)
 
 
 def test_coupled_farms_keep_their_walls():

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import fwsolve as fw
+from fwsolve.action.solution import without_path
 from fwsolve.probability import network
-from fwsolve.status import Route, Status
+from fwsolve.status import Status
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -81,12 +82,12 @@ def test_line_at_its_limit_is_certain(method):
 
 @pytest.mark.parametrize("method", ["importance", "sharp"])
 def test_line_without_a_rate_casts_doubt_on_the_network(monkeypatch, method):
-    def failing(*arguments, solve=network.solve, **options):
+    def failing(*arguments, solve=network.search, **options):
         solved = solve(*arguments, **options)
-        solved.mark(np.array([1]), Status.FAILED, Route.REFINING, np.nan, np.inf)
+        solved.keep(1, without_path(Status.FAILED, np.nan))
         return solved
 
-    monkeypatch.setattr(network, "solve", failing)
+    monkeypatch.setattr(network, "search", failing)
     lines = fw.Lines([[1.0], [1.0]], [0.6, 0.6], 0.5)
     with pytest.warns(fw.ConvergenceWarning, match="line 1: its rate was not found"):
         result = fw.overload_probability(OU, lines, method=method, **QUICK)
