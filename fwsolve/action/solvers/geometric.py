@@ -34,6 +34,7 @@ _NEAR_REST = 0.3  # of how far a path moves
 _NEWTON_STEPS = 6  # to find a point of rest from there
 _GROWTH, _MOST_PIECES = 3, 8  # of a cell in one round
 _PAUSE, _PAUSE_GROWTH = 2.0, 1.2  # relaxation times in the first round, and from round to round
+_NO_GAIN = 0.05  # of the tolerance
 _LOOSEST = 1e-3  # tolerance, of the first rounds
 _VANISHED = 1e-11  # of the first rate: below this the event needs no noise
 _SAME_CURVE, _CURVE_POINTS = 0.08, 400  # a distance, relative to how far the paths move
@@ -81,8 +82,11 @@ def solve(
         before, gain = gain, abs(found.rate - better.rate)
         # The gains fall geometrically, so what is left is a small share of the last one.
         left = gain * (np.clip(5 * gain / (before + 1e-300), 0.2, 1) if np.isfinite(before) else 1)
-        error, found = left + better.error + found.error, better
+        error, shorter, found = left + better.error + found.error, found, better
         if error <= 0.7 * tolerance * found.rate and index:
+            # The longer a path, the more freely it slides, and the sooner a solver stalls on it.
+            if gain <= _NO_GAIN * tolerance * found.rate:
+                found, error = shorter, error + gain
             found = adaptive.solve(constraint, found, 0.3 * tolerance)
             found = replace(found, error=error + found.error, route=Route.GEOMETRIC)
             if found.status is not Status.CONVERGED:

@@ -19,6 +19,7 @@ JUMPS = (
 )
 _MOST_ROUNDS = 40
 _MOST_ADDED_CELLS = 600
+_MANY_CELLS = 400  # from which more of them do not cure a stall
 _MOST_SETBACKS = 5  # meshes on which the minimisation may stall
 _MOST_DIVERGENCES = 2  # meshes in a row on which a path that is too dear only gets dearer
 _FIT, _MOST_FITTINGS = 3e-3, 4  # see `fitted`
@@ -90,7 +91,12 @@ def _solve(
         settled = finer.status is Status.CONVERGED and error <= tolerance * finer.rate
         if confirming and settled and not jumps:
             return replace(finer, error=error)
-        best, current = _unconfirmed(finer, error if confirming else _UNCONFIRMED * error), finer
+        latest = _unconfirmed(finer, error if confirming else _UNCONFIRMED * error)
+        # A finer mesh that stalls at the same rate takes nothing from what was known.
+        agrees = abs(latest.rate - best.rate) <= best.error < latest.error
+        best, current = best if agrees else latest, finer
+        if agrees and finer.reason and len(mesh.widths) > _MANY_CELLS:
+            break
         can_only_tie = 2 * abs(finer.rate - ceiling) + best.error < tolerance * ceiling
         setbacks += bool(finer.reason)
         if (finer.reason and can_only_tie) or setbacks > _MOST_SETBACKS:

@@ -49,6 +49,11 @@ class Subspace:
         promised = -step @ (self.gradient + self.curvatures * step / 2)
         return Step(self.rotation @ step @ self.basis, float(np.sqrt(step @ step)), float(promised))
 
+    @property
+    def gain_by_gradient(self) -> float:
+        """What the gradient promises if every curvature is taken as positive."""
+        return float(np.sum(self.gradient**2 / (np.abs(self.curvatures) + 1e-12)) / 2)
+
     def residual(self, radius: float) -> float:
         return abs(self.leak * (self.rotation[-1] @ self._coordinates(radius)))
 

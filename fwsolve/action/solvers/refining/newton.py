@@ -47,6 +47,7 @@ class Settings(NamedTuple):
     stiffest_by_wall: float = 1e16  # beside a wall the action itself is far stiffer
     barrier_cut: float = 0.03  # at each update of the multipliers,
     least_barrier: float = 1e-5  # until it is below this, and is removed
+    rounding: float = 0.8  # (tol) what may be left where rounding stops a descent
     rough: float = 1e-2  # a stalled path with errors below this still gives a rate
 
 
@@ -138,6 +139,9 @@ class _Descent:
             ):
                 return self._ended(Status.INACCURATE, np.inf)
             violation = problem.violation(self.point)
+            if stalls and problem.slides:
+                # Rounding in the stiff penalty feigns a negative curvature, which no step bore out.
+                remaining = min(remaining, space.gain_by_gradient)
             # The multipliers move once the path is as good as they are.
             ready = remaining <= max(enough, min(1e-2 * violation, 1e-3 * self.size))
             # Along a flat valley, a path can gain by no more than leaving its multipliers behind.
@@ -152,7 +156,7 @@ class _Descent:
                 return self._ended(Status.ABOVE, np.inf)
             feasible = violation <= settings.violation * allowed and not problem.barrier
             if feasible and stalls and remaining > enough:
-                return self._ended(Status.INACCURATE, 10 * remaining + violation, STALLED)
+                return self._stalled(remaining, violation)
             if feasible and remaining <= enough:
                 if problem.release_edge(self.point, allowed):
                     self.point = problem.at(self.point.path)
@@ -169,8 +173,17 @@ class _Descent:
             stalls = 0
         reason = OUT_OF_TIME if out_of_time() else ""
         if max(violation, remaining) < settings.rough * self.size:
+            if problem.slides and not reason:
+                return self._stalled(remaining, 2 * violation)
             return self._ended(Status.INACCURATE, 10 * (remaining + violation), reason or STALLED)
         return self._ended(Status.FAILED, np.inf, reason or NO_PATH)
+
+    def _stalled(self, remaining: float, violation: float) -> Solution:
+        """A path that slides in time stalls on the rounding of its stiff penalty, not on a kink."""
+        error = (2 if self.problem.slides else 10) * remaining + violation
+        if self.problem.slides and error <= SETTINGS.rounding * self.tolerance * self.size:
+            return self._ended(Status.CONVERGED, error)
+        return self._ended(Status.INACCURATE, error, STALLED)
 
     def _ended(self, status: Status, error: float, reason: str = "") -> Solution:
         point, start = self.point, self.problem.start
