@@ -129,6 +129,10 @@ class _Search:
         bound = np.maximum(ou_bounds(lines, kind, rate, powers, gamma)[0], 0)[:, None]
         anchor = lines.flow_before(kind, drifted)
         self.trial = np.minimum(np.maximum(bound - (edge - anchor), self.wall), self.outer - MARGIN)
+        # On a flat power curve that variance is 0, and a trial beside the limit is the hardest.
+        middle = (np.maximum(self.wall, self.outer - 1) + self.outer) / 2
+        flat = (variance == 0) & (self.outer - self.wall > _AT_WALL)
+        self.trial = np.where(flat, middle, self.trial)
 
         # The two flows whose √rate came nearest the target's, and their misses. Best first.
         self.places = np.stack([anchor, np.full(shape, np.nan)])
