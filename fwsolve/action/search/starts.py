@@ -230,6 +230,9 @@ def drawn(constraint: Constraint, time: float) -> list[Solution]:
         paths = [reference + np.outer(late, end - reference[-1]) for end in ends]
         # With no noise in some coordinates, a drawn path may be far from any that can be driven.
         paths += [reference] * bool(window.unforced.any() or not paths)
+        convex = window.structure.linear and conditions.affine and window.steady
+        if convex and not shots.applies(window, conditions):
+            paths = [reference]  # in a stiff field, a drawn path is a spike of enormous cost
     if not window.structure.time_free and time * window.paces.slowest > 4:
         # Under a forcing, one crossing may be cheaper than another, and the path can then wait.
         count = int(min(time * window.paces.slowest / 3, _MOST_MOMENTS))
