@@ -16,7 +16,7 @@ from fwsolve.errors import InputError
 
 # The defaults split sums and order work for threads, which only costs on arrays as small as ours.
 _SMALL_ARRAYS: dict[str, Any] = {
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_copy_insertion_use_region_analysis": True,
     "xla_cpu_multi_thread_eigen": False,

@@ -108,7 +108,7 @@ class Descents:
         ends, finished = self._run(batch), []
         for _ in range(3):
             end, now = ends.end, ends.shots
-            given_up = (end.beaten > 0) | (end.merged > 0) | self._hopeless(ends)
+            given_up = end.beaten | end.merged | self._hopeless(ends)
             whole = now.relaxed & ~given_up
             finer = ~(given_up | _at_rest(ends) | whole) & (end.slope != 0)
             finest = (
@@ -265,7 +265,7 @@ class Descents:
         """The distinct minima that are within their ceilings."""
         ends, rates = self.ends, self.ends.rate
         within = rates <= self.request.ceiling(self.best[self.problem])
-        usable = _at_rest(ends) & within & ~ends.shots.relaxed & ~(ends.end.merged > 0)
+        usable = _at_rest(ends) & within & ~ends.shots.relaxed & ~ends.end.merged
         order = np.flatnonzero(usable)
         order = order[np.lexsort((rates[order], self.problem[order]))]
         kept: dict[int, list[int]] = {}
@@ -291,14 +291,14 @@ class Descents:
         cost = end.radius**2 / 2
         promising = (end.margin >= 0) | (end.shortfall < _FAR)
         floors = np.where(self.essential | promising, 0, np.inf)
-        short = (end.beaten > 0) | self._hopeless(ends)
+        short = end.beaten | self._hopeless(ends)
         floors = np.where(short, cost * np.exp(np.clip(end.shortfall, 0, 1)), floors)
         # Past a barrier, a descent follows a narrow valley, and may stop well short of its end.
         floors = np.where(short & _narrow(ends) & (end.shortfall < _NEAR_MISS), 0, floors)
         resting = _at_rest(ends) & ~ends.shots.relaxed
         repeated = resting & (ends.rate <= self.request.ceiling(self.best[self.problem]))
         floors = np.where(resting, ends.rate / 1.02, floors)
-        return np.where(repeated | (end.merged > 0), np.inf, floors)
+        return np.where(repeated | end.merged, np.inf, floors)
 
     def settle(self) -> Ints:
         """Record the problems that need nothing more, and return the others."""
@@ -362,7 +362,7 @@ class Descents:
     def answered_rows(self, problem: int) -> Ints:
         """The rows of a problem from which a descent came to rest, or joined another."""
         ends = self.ends
-        rested = np.isinf(self.floors) & (_at_rest(ends) | (ends.end.merged > 0))
+        rested = np.isinf(self.floors) & (_at_rest(ends) | ends.end.merged)
         return np.unique(ends.shots.row[rested & (self.problem == problem)])
 
 
@@ -396,4 +396,4 @@ def _on_surface(ends: Ends) -> Bools:
 
 def _at_rest(ends: Ends) -> Bools:
     end = ends.end
-    return _on_surface(ends) & (end.steepness < _ROUGH) & ~(end.beaten > 0)
+    return _on_surface(ends) & (end.steepness < _ROUGH) & ~end.beaten

@@ -43,7 +43,7 @@ def at_times(
         end = ends.end
         for index in np.flatnonzero(end.beaten).tolist():
             results[index] = replace(sources[index], status=Status.ABOVE)
-        near = np.flatnonzero((np.abs(end.shortfall) < 0.02) & (end.slope > 0) & (end.beaten == 0))
+        near = np.flatnonzero((np.abs(end.shortfall) < 0.02) & (end.slope > 0) & ~end.beaten)
         finer = confirmed(window, conditions, ends[near], tolerance)
         for position, index in enumerate(near.tolist()):
             # A steep margin marks a barrier, past which a descent may have changed its route.

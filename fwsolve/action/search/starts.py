@@ -54,8 +54,8 @@ def linearised(window: Window, conditions: Conditions, rows: Ints) -> Shots:
         normals, gaps = (values[blank.row] for values in conditions.half_spaces)
         left = gaps - (normals * window.reference(blank.time)).sum(1)
         shifts = normals * (left / ((normals**2).sum(1) + 1e-300))[:, None]
-    margin = shots.linearise(window, conditions, blank, shifts)
-    depth, gradient = (margin.by_shift * shifts).sum(1) - margin.value, margin.by_noise
+    margin, gradient, by_shift = shots.linearise(window, conditions, blank, shifts)
+    depth = (by_shift * shifts).sum(1) - margin
     norm = np.sqrt((gradient**2).sum((1, 2)))
     # The linearised event may be met already, though the event itself is not.
     depth = np.maximum(depth, 1e-3 * np.abs(depth))

@@ -8,7 +8,7 @@ import numpy as np
 from fwsolve.action.events.conditions import Conditions
 from fwsolve.action.solution import Solution
 from fwsolve.action.solvers.batched import basis
-from fwsolve.action.solvers.batched.descent import Effort
+from fwsolve.action.solvers.batched.descent import OF_ACCURACY, Effort
 from fwsolve.action.solvers.batched.shots import Ends, run
 from fwsolve.action.window import Window
 from fwsolve.arrays import Bools, Floats
@@ -20,6 +20,7 @@ _GRADIENT_SHARE = 0.02  # of the tolerance, that the gradient's square may be
 _HOPELESS = 10  # times the tolerance: a gain that a descent has failed to collect
 _CROSSING = 0.02  # the most of such a gain that crossing a kink explains, on one cell
 _SOFTEST_BY_KINK = 10.0  # curvatures that are measured across a kink are mostly noise
+_FINAL = 1e-7  # the tolerance, at most, of a path that users will see
 _ROUNDING = 1e-11
 
 
@@ -53,7 +54,7 @@ def confirmed(
     `accuracy` bounds the gradient more tightly, for those who need the path as well as the rate.
     """
     accuracy = min(accuracy, np.sqrt(_GRADIENT_SHARE * tolerance))
-    effort = Effort(_MOST_STEPS, accuracy, checking=True)
+    effort = Effort(_MOST_STEPS, accuracy, first_tolerance=min(OF_ACCURACY * accuracy, _FINAL))
     largest = basis.wide(window.size)
     count, parts, order = len(rough), [], []
     result = Confirmed(

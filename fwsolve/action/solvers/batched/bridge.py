@@ -98,12 +98,12 @@ def _descend(model: Model, numbers: jax.Array, *arrays: jax.Array) -> tuple[jax.
 
     def advance(carry: tuple) -> tuple:
         count, old, old_value, old_gradient, memory, done = carry
-        change = lbfgs.step(memory, old_gradient)
+        change = jax.vmap(lbfgs.step)(memory, old_gradient)
         change *= jnp.minimum(1, _LONGEST_STEP / jnp.linalg.norm(change, axis=1))[:, None]
         value, gradient = merit(coarse, MESH, old + change)
         valid = jnp.isfinite(value + gradient.sum(1))
         taken = valid & ~done & (value < old_value + 1e-13)
-        memory = lbfgs.learn(
+        memory = jax.vmap(lbfgs.learn)(
             memory, change, gradient - old_gradient, taken | done, valid & (count > 0)
         )
         point, value, gradient = (
@@ -114,7 +114,7 @@ def _descend(model: Model, numbers: jax.Array, *arrays: jax.Array) -> tuple[jax.
         return count + 1, point, value, gradient, memory, done
 
     zero = jnp.zeros((batch, model.size * _MODES))
-    memory = lbfgs.Memory.empty(zero, _HISTORY)
+    memory = lbfgs.Memory.empty(*zero.shape, _HISTORY)
     carry = jnp.zeros(()), zero, jnp.full(batch, jnp.inf), zero, memory, jnp.zeros(batch, bool)
     count, point, value, gradient, memory, _ = jax.lax.while_loop(
         lambda carry: (carry[0] < _MOST_STEPS) & ~carry[-1].all(), advance, carry

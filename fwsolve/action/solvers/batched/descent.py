@@ -1,4 +1,4 @@
-"""The cheapest noise that meets an event, from many starts in step.
+"""The cheapest noise that meets an event, from a batch of starts in step. This is compiled code.
 
 A noise is z = radius × direction, with the action ½ radius². Newton's method in the radius keeps
 the margin near 0, while L-BFGS turns the direction, and moves the time, so as to shrink the radius.
@@ -6,18 +6,21 @@ For a linear problem the first step is exact: it is that of Hasofer, Lind, Rackw
 
 The radius never passes a cap, which is a little more than the best radius known for the same
 problem. There the same steps raise the margin instead, until it is clear that it stays below 0.
-Arrays have the starts along their first axis.
+`advance` takes one step of a whole batch, and the functions below it see one start.
 """
 
+from enum import IntEnum
+from functools import partial
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from fwsolve.action.solvers.batched import lbfgs
-from fwsolve.action.solvers.batched.kernel import Kernel
-from fwsolve.action.solvers.batched.shooting import Margin
-from fwsolve.arrays import Bools, Floats, Ints
-from fwsolve.progress import out_of_time
+from fwsolve.action.solvers.batched.products import dot
+from fwsolve.arrays import Either
 
 ON_SURFACE = 0.02  # of the radius: near enough to the event for a start to set a cap
 _HISTORY = 5
@@ -29,8 +32,7 @@ _ROUNDING = 1e-12
 _STAGNANT, _MOST_IDLE = 0.02, 6  # a share of the gain that the gradient promises, and steps
 _MOST_LOST = 8  # halvings of a noise whose path cannot be followed
 # The tolerance of a path: at most, as a share of the last gradient, and of the one that is wanted.
-_LOOSEST, _OF_GRADIENT, _OF_ACCURACY = 1e-4, 1e-3, 0.03
-_FINAL = 1e-7  # the same for a path that users will see
+LOOSEST, _OF_GRADIENT, OF_ACCURACY = 1e-4, 1e-3, 0.03
 
 
 class Effort(NamedTuple):
@@ -38,210 +40,261 @@ class Effort(NamedTuple):
     accuracy: float = 0.0  # of the gradient; the rate's relative error is about its square
     cap_factor: float = np.inf  # the cap on the action is the best one times this,
     cap_slack: float = 0.0  # plus this
-    checking: bool = False  # whether the starts are nearly minima, and kinks must be noticed
+    first_tolerance: float = LOOSEST  # of the starts' own paths
+
+
+class Stop(IntEnum):
+    """Why a descent ended."""
+
+    NOT_YET = 0
+    CONVERGED = 1
+    BEATEN = 2  # it came to rest at its cap, short of the event
+    MERGED = 3  # it joined a better start
+    STALLED = 4
 
 
 class Start(NamedTuple):
-    problem: Ints  # starts with the same number compete
-    competes: Bools
-    noise: Floats  # (n, modes × k)
-    time: Floats
-    time_scale: Floats  # log(time) moves by this for a unit step; 0 for a fixed time
-    cap: Floats  # on the action
-    depth: Floats  # roughly minus the margin without noise
+    problem: Either  # starts with the same number compete
+    competes: Either  # 0 for one that takes caps from its problem, but sets none
+    time: Either
+    time_scale: Either  # log(time) moves by this for a unit step; 0 for a fixed time
+    latest: Either  # the time may not pass this
+    cap: Either  # on the action
+    depth: Either  # roughly minus the margin without noise
 
 
 class End(NamedTuple):
-    radius: Floats
-    time: Floats
-    margin: Floats
-    shortfall: Floats  # the growth of log(radius) that would bring the margin to 0
-    steepness: Floats  # the gradient's squared norm
-    slope: Floats  # |∂margin/∂z|; negative if more of the same noise lowers the margin
-    by_time: Floats  # ∂margin/∂T
-    unresolved: Floats  # the share of slope² that lies outside the basis
-    softness: Floats  # the largest inverse curvature that was seen
-    steps: Floats
-    beaten: Floats  # 1 if it came to rest at its cap, short of the event
-    merged: Floats  # 1 if it joined a better start
-    kinked: Floats
+    """The best point so far, and how the descent stands."""
+
+    log_radius: Either
+    time: Either
+    margin: Either  # NaN while there is no path
+    shortfall: Either  # the growth of log(radius) that would bring the margin to 0
+    steepness: Either  # the gradient's squared norm
+    slope: Either  # |∂margin/∂z|; negative if more of the same noise lowers the margin
+    by_time: Either  # ∂margin/∂T
+    unresolved: Either  # the share of slope² that lies outside the basis
+    kinked: Either  # 1 if the path crosses a kink
+    softness: Either  # the largest inverse curvature that was seen
+    steps: Either
+    stop: Either
+    log_cap: Either
+    idle: Either  # steps since `needed` or the gradient last fell by a fair amount,
+    lowest: Either  # and their values then
+    flattest: Either
+
+    @property
+    def radius(self) -> Either:
+        return np.exp(self.log_radius)
+
+    @property
+    def rate(self) -> Either:
+        """The action that its direction needs, which is sound only near the event."""
+        return np.exp(2 * (self.log_radius + np.minimum(np.maximum(self.shortfall, -1), 1))) / 2
+
+    @property
+    def beaten(self) -> Either:
+        return self.stop == Stop.BEATEN
+
+    @property
+    def merged(self) -> Either:
+        return self.stop == Stop.MERGED
+
+    @property
+    def near(self) -> Either:
+        """Whether it is on the event's edge, with the event beyond."""
+        return (abs(self.shortfall) < ON_SURFACE) & (self.slope > 0)
+
+
+class Trial(NamedTuple):
+    """What to evaluate next."""
+
+    log_radius: Array
+    time: Array
+    tolerance: Array  # of the path
+    direction: Array  # (modes × k,)
+
+
+class Response(NamedTuple):
+    """What a trial gave."""
+
+    margin: Array
+    by_time: Array
+    unresolved: Array
+    by_noise: Array  # (modes × k,)
 
 
 class _Iterate(NamedTuple):
-    point: Floats  # (n, modes × k + 1): the direction, then the time's variable
-    gradient: Floats  # of the logarithm of the radius that meets the event
-    log_radius: Floats
-    needed: Floats  # that logarithm, as far as one step can tell
-    margin: Floats
-    shortfall: Floats
-    steepness: Floats
-    slope: Floats
-    by_time: Floats
-    unresolved: Floats
+    end: Array  # the fields of `End`
+    direction: Array
+    gradient: Array  # of the log(radius) that meets the event, in the direction and then the time
 
 
-def _dots(one: Floats, other: Floats) -> Floats:
-    return np.einsum("ni,ni->n", one, other)
+class State(NamedTuple):
+    """Arrays have the starts along their first axis."""
+
+    now: _Iterate
+    memory: lbfgs.Memory
+    trial: Trial
+
+    @property
+    def end(self) -> End:
+        return End(*self.now.end.T)
 
 
-class Descent:
-    def __init__(self, kernel: Kernel, start: Start, effort: Effort, horizon: float) -> None:
-        self.kernel, self.start, self.effort, self.horizon = kernel, start, effort, horizon
-        count, self.free = len(start.time), start.time_scale > 0
-        self.latest = np.where(self.free, np.log(horizon / start.time) / start.time_scale, 0)
-        self.problem = np.unique(start.problem, return_inverse=True)[1]
-        self.log_cap = np.log(2 * start.cap) / 2
-        self.steps, self.idle = np.zeros((2, count))
-        # log(radius) and the gradient's square, when they last fell by a fair amount.
-        self.lowest, self.flattest = np.full((2, count), np.inf)
-        self.done, self.failed, self.beaten, self.merged = np.zeros((4, count), bool)
+def begin(start: Start, noise: Array, effort: Effort) -> State:
+    count, size = noise.shape
+    radius, log_cap = jnp.sqrt(dot(noise, noise)) + 1e-300, jnp.log(2 * start.cap) / 2
+    blank = End(*np.zeros(len(End._fields)))._replace(margin=np.nan, lowest=np.inf, flattest=np.inf)
+    ends = jnp.where(np.array(End._fields) == "log_cap", log_cap[:, None], np.array(blank))
+    log_radius = jnp.minimum(jnp.log(radius), log_cap)
+    return State(
+        _Iterate(ends, jnp.zeros((count, size)), jnp.zeros((count, size + 1))),
+        lbfgs.Memory.empty(count, size + 1, _HISTORY),
+        Trial(log_radius, start.time, jnp.full(count, effort.first_tolerance), noise / radius[:, None]),
+    )
 
-        radius = np.sqrt(_dots(start.noise, start.noise))
-        point = np.column_stack([start.noise / radius[:, None], np.zeros(count)])
-        self.memory = lbfgs.Memory.empty(point, _HISTORY)
-        first = min(_OF_ACCURACY * effort.accuracy, _FINAL) if effort.checking else _LOOSEST
-        self.now = self._at(point, np.minimum(np.log(radius), self.log_cap), np.full(count, first))
-        self._judge()
 
-    def run(self) -> tuple[End, Floats]:
-        """Where each start ends, and its noise there."""
-        for _ in range(self.effort.most_steps):
-            if self.done.all() or out_of_time():
-                break
-            self._advance()
-            self._judge()
-        now, radius = self.now, np.exp(self.now.log_radius)
-        stale = self.failed | ~self.done
-        if (stale & np.isfinite(now.margin)).any():  # the kernel holds the path of a failed step
-            noise, tolerance = radius[:, None] * now.point[:, :-1], np.full(len(radius), _LOOSEST)
-            self.kernel.evaluate(noise, self._time(now.point), tolerance, stale, kinks=True)
-        end = End(
-            *(radius, self._time(now.point), now.margin, now.shortfall, now.steepness, now.slope),
-            *(now.by_time, now.unresolved, self.memory.softness, self.steps),
-            *(self.beaten, self.merged, self.kernel.kinked),
-        )
-        return end, radius[:, None] * now.point[:, :-1]
+def advance(starts: Array, effort: Effort, state: State, responses: Response) -> State:
+    """Take in the responses to the trials, and choose the next. `starts` has a row for each."""
+    now, memory = jax.lax.map(lambda one: _taken_in(*one), (starts, state, responses))
+    everyone, rivals = Start(*starts.T), End(*now.end.T)
 
-    def _time(self, point: Floats) -> Floats:
-        time = self.start.time * np.exp(self.start.time_scale * point[:, -1])
-        return np.where(self.free & (point[:, -1] >= self.latest), self.horizon, time)
+    def go_on(one: tuple[Array, Array, _Iterate, lbfgs.Memory]) -> tuple[Array, Trial]:
+        index, row, own, learnt = one
+        start, end = Start(*row), End(*own.end)
+        cosines = now.direction @ own.direction
+        joined, best = _compete(start, end, index, everyone, rivals, cosines)
+        end = _judged(effort, start, end, learnt.length, joined, best)
+        return jnp.stack(end), _next_trial(effort, start, end, own, learnt)
 
-    def _at(self, point: Floats, log_radius: Floats, tolerance: Floats) -> _Iterate:
-        radius, direction, time = np.exp(log_radius), point[:, :-1], self._time(point)
-        # A start that has stopped in trouble is given no noise, so that it holds up no other.
-        noise = np.where(self.failed, 0, radius)[:, None] * direction
-        self.steps += ~self.done
-        margin: Margin = self.kernel.evaluate(
-            noise, time, tolerance, ~self.done, kinks=self.effort.checking
-        )
-        norm = np.sqrt(_dots(margin.by_noise, margin.by_noise)) + 1e-300
-        outward = _dots(margin.by_noise, direction)
-        # Newton's step for a margin that grows like a power of the radius.
-        value, depth = margin.value + 0 * norm, self.start.depth
-        power = -np.log1p(value / depth) * (value + depth)
-        shortfall = np.where(value > -0.9 * depth, power, -value) / (norm * radius)
-        gradient = np.empty_like(point)
-        gradient[:, :-1] = (outward / norm)[:, None] * direction - margin.by_noise / norm[:, None]
-        delay = -margin.by_time * time * self.start.time_scale / (norm * radius)
-        movable = self.free & ((point[:, -1] < self.latest) | (delay > 0))
-        gradient[:, -1] = np.where(movable, delay.clip(-10, 10), 0)
-        return _Iterate(
-            point,
-            gradient,
-            log_radius,
-            log_radius + shortfall.clip(-_LONGEST_STEP, _LONGEST_STEP),
-            value,
-            shortfall,
-            _dots(gradient, gradient),
-            np.where(norm > 1e-300, np.copysign(norm, outward), 0 * value),
-            margin.by_time,
-            margin.unresolved / norm**2,
-        )
+    ends, trial = jax.lax.map(go_on, (jnp.arange(len(starts)), starts, now, memory))
+    return State(now._replace(end=ends), memory, trial)
 
-    def _advance(self) -> None:
-        old, lost = self.now, np.isnan(self.now.margin)
-        moving = ~(lost | self.done)
-        change = lbfgs.steps_from_numpy(self.memory, old.gradient, moving, self.kernel.width)
-        change *= np.minimum(1, _LONGEST_STEP / np.sqrt(_dots(change, change) + 1e-300))[:, None]
-        point = old.point + change
-        point[:, :-1] /= np.sqrt(_dots(point[:, :-1], point[:, :-1]))[:, None]
-        held = old.gradient[:, -1] == 0
-        point[:, -1] = np.where(held, old.point[:, -1], np.minimum(point[:, -1], self.latest))
-        gain = np.maximum(_dots(old.gradient, change) / 2, -_LONGEST_STEP)
-        growth = self.memory.length * (old.needed - old.log_radius) + gain
-        growth = np.where(lost, -_LONGEST_STEP, growth)  # with no path yet, try a weaker noise
-        log_radius = np.minimum(old.log_radius + growth, self.log_cap)
-        wanted = np.maximum(
-            _OF_GRADIENT * np.sqrt(old.steepness), _OF_ACCURACY * self.effort.accuracy
-        )
-        new = self._at(
-            point, np.where(self.done, old.log_radius, log_radius), np.fmin(wanted, _LOOSEST)
-        )
 
-        defined = np.isfinite(new.margin)
-        taken = ~self.done & (lost | (defined & self._is_better(new, old)))
-        # A large change of the radius changes the gradient too, and hides the curvature.
-        s, y = new.point - old.point, new.gradient - old.gradient
-        radial = (new.log_radius - old.log_radius) ** 2 > 4 * _dots(s, s)
-        self.memory = lbfgs.learn(self.memory, s, y, taken | self.done, defined & moving & ~radial)
-        self.now = (
-            new
-            if taken.all()
-            else _Iterate(*(np.where(taken, a.T, b.T).T for a, b in zip(new, old, strict=True)))
-        )
+def _needed(end: End) -> Array:
+    """The logarithm of the radius that meets the event, as far as one step can tell."""
+    return end.log_radius + jnp.clip(end.shortfall, -_LONGEST_STEP, _LONGEST_STEP)
 
-    def _is_better(self, new: _Iterate, old: _Iterate) -> Bools:
-        """By the radius that is needed, with a penalty for missing the event or the cap."""
-        log_cap = self.log_cap
-        new_miss, old_miss = (np.minimum(i.needed, log_cap) - i.log_radius for i in (new, old))
-        lower = new.needed + new_miss**2 < old.needed + old_miss**2 + _ROUNDING
-        short = (new.margin < 0) & (old.margin < 0)
-        capped = short & (new.log_radius >= log_cap) & (old.log_radius >= log_cap - _NEAR_CAP)
-        higher = new.margin > old.margin - _ROUNDING * self.start.depth
-        nearer = short & higher & (old_miss > ON_SURFACE)
-        cheaper = (new.margin > 0) & (old_miss < -ON_SURFACE) & (new.log_radius < old.log_radius)
-        closer = (new_miss**2 < old_miss**2 / 4) & (old_miss**2 > old.steepness)
-        return np.where(capped, higher, lower | nearer | cheaper | closer) | (
-            old.log_radius > log_cap
-        )
 
-    def _judge(self) -> None:
-        """Lower the caps, and stop the starts that have come to an end."""
-        now, start, effort, active = self.now, self.start, self.effort, ~self.done
-        near = (np.abs(now.shortfall) < ON_SURFACE) & (now.slope > 0)
-        cap = start.cap
-        if len(self.problem) > self.problem.max() + 1:
-            cap = np.minimum(cap, self._compete(near & start.competes, active))
-        log_cap = np.log(2 * cap) / 2
-        at_cap = np.abs(now.log_radius - log_cap) < _NEAR_CAP
-        self.log_cap = np.where(at_cap, np.maximum(log_cap, now.log_radius), log_cap)
-        gain = now.steepness / (2 * _LEAST_CURVATURE)
-        self.beaten |= active & at_cap & (now.slope > 0) & (gain < np.minimum(now.shortfall, 2))
-        converged = near & (now.steepness + now.shortfall**2 < effort.accuracy**2)
-        self.done |= converged | self.beaten | self.merged
-        stalled = (self.memory.length < lbfgs.SHORTEST) | ((now.slope == 0) & (now.margin < 0))
-        stalled |= np.isnan(now.margin) & (self.steps > _MOST_LOST)
-        # Beside a kink the gradient never vanishes, but the radius stops falling.
-        fell = ~near | (now.needed < self.lowest - _STAGNANT * now.steepness)
-        flatter = now.steepness + now.shortfall**2 < self.flattest / 2
-        self.lowest = np.where(fell | flatter, now.needed, self.lowest)
-        self.flattest = np.where(flatter, now.steepness + now.shortfall**2, self.flattest)
-        self.idle = np.where(fell | flatter, 0, self.idle + 1)
-        self.failed |= (stalled | (self.idle > _MOST_IDLE)) & ~self.done
-        self.done |= self.failed
+def _taken_in(row: Array, state: State, response: Response) -> tuple[_Iterate, lbfgs.Memory]:
+    """Move to the trial if it is better, and learn from it either way."""
+    (old, memory, trial), start, before = state, Start(*row), state.end
+    after, gradient = _measured(start, before, trial, response)
+    running = before.stop == Stop.NOT_YET
+    lost, defined = jnp.isnan(before.margin), jnp.isfinite(after.margin)
+    taken = running & (lost | (defined & _is_better(after, before, start.depth)))
+    delay = jnp.log(trial.time / before.time) / (start.time_scale + 1e-300)
+    s = jnp.append(trial.direction - old.direction, delay)
+    # A large change of the radius changes the gradient too, and hides the curvature.
+    radial = (trial.log_radius - before.log_radius) ** 2 > 4 * jnp.sum(s * s)
+    valid = defined & running & ~(lost | radial)
+    memory = lbfgs.learn(memory, s, gradient - old.gradient, taken | ~running, valid)
+    new = _Iterate(jnp.stack(after._replace(softness=memory.softness)), trial.direction, gradient)
+    return jax.tree.map(partial(jnp.where, taken), new, old), memory
 
-    def _compete(self, near: Bools, active: Bools) -> Floats:
-        """Stop the starts that have joined their problem's best, and return its cap."""
-        now = self.now
-        # Of two starts at one minimum, the one that is nearer to converging leads.
-        merit = np.where(near & ~self.merged, now.needed + now.steepness, np.inf)
-        order = np.lexsort((merit, self.problem))
-        leader = order[np.searchsorted(self.problem[order], self.problem)]
-        led = np.isfinite(merit[leader])
-        log_time = np.log(self._time(now.point))
-        apart = 2 - 2 * _dots(now.point[:, :-1], now.point[leader, :-1])
-        apart += ((log_time - log_time[leader]) / (self.start.time_scale + 1e-9)) ** 2
-        others = leader != np.arange(len(leader))
-        self.merged |= active & led & others & self.start.competes & (apart < _SAME**2)
-        best = np.where(led, np.exp(2 * now.needed[leader]) / 2, np.inf)
-        return best * self.effort.cap_factor + self.effort.cap_slack
+
+def _measured(start: Start, before: End, trial: Trial, response: Response) -> tuple[End, Array]:
+    """The trial as a point of the descent, and the gradient there."""
+    radius, depth = jnp.exp(trial.log_radius), start.depth
+    norm = jnp.sqrt(jnp.sum(response.by_noise**2)) + 1e-300
+    outward = jnp.sum(response.by_noise * trial.direction)
+    # Newton's step for a margin that grows like a power of the radius.
+    margin = response.margin + 0 * norm
+    power = -jnp.log1p(margin / depth) * (margin + depth)
+    by_delay = -response.by_time * trial.time * start.time_scale / (norm * radius)
+    movable = (start.time_scale > 0) & ((trial.time < start.latest) | (by_delay > 0))
+    gradient = jnp.append(
+        (outward * trial.direction - response.by_noise) * (1 / norm),
+        jnp.where(movable, by_delay.clip(-10, 10), 0),
+    )
+    end = before._replace(
+        log_radius=trial.log_radius,
+        time=trial.time,
+        margin=margin,
+        shortfall=jnp.where(margin > -0.9 * depth, power, -margin) / (norm * radius),
+        steepness=jnp.sum(gradient**2),
+        slope=jnp.where(norm > 1e-300, jnp.where(outward < 0, -norm, norm), 0 * margin),
+        by_time=response.by_time,
+        unresolved=response.unresolved / norm**2,
+    )
+    return end, gradient
+
+
+def _is_better(new: End, old: End, depth: Array) -> Array:
+    """By the radius that is needed, with a penalty for missing the event or the cap."""
+    log_cap = old.log_cap
+    new_miss, old_miss = (jnp.minimum(_needed(i), log_cap) - i.log_radius for i in (new, old))
+    lower = _needed(new) + new_miss**2 < _needed(old) + old_miss**2 + _ROUNDING
+    short = (new.margin < 0) & (old.margin < 0)
+    capped = short & (new.log_radius >= log_cap) & (old.log_radius >= log_cap - _NEAR_CAP)
+    higher = new.margin > old.margin - _ROUNDING * depth
+    nearer = short & higher & (old_miss > ON_SURFACE)
+    cheaper = (new.margin > 0) & (old_miss < -ON_SURFACE) & (new.log_radius < old.log_radius)
+    closer = (new_miss**2 < old_miss**2 / 4) & (old_miss**2 > old.steepness)
+    better = jnp.where(capped, higher, lower | nearer | cheaper | closer)
+    return better | (old.log_radius > log_cap)
+
+
+def _compete(
+    start: Start, end: End, index: Array, starts: Start, rivals: End, cosines: Array
+) -> tuple[Array, Array]:
+    """Whether it has joined a better start, and the least action that its problem has."""
+    leading = (starts.problem == start.problem) & (starts.competes > 0) & rivals.near
+    best = jnp.exp(2 * jnp.where(leading, _needed(rivals), jnp.inf).min()) / 2
+    # Of two starts at one minimum, the one that is nearer to converging goes on.
+    merits = _needed(rivals) + rivals.steepness
+    merit = jnp.where(end.near, merits[index], jnp.inf)
+    better = (merits < merit) | ((merits == merit) & (jnp.arange(len(merits)) < index))
+    delays = (rivals.time / end.time - 1) / (start.time_scale + 1e-9)
+    close = 2 - 2 * cosines + delays**2 < _SAME**2
+    return (leading & ~rivals.merged & better & close).any() & (start.competes > 0), best
+
+
+def _judged(
+    effort: Effort, start: Start, end: End, length: Array, joined: Array, best: Array
+) -> End:
+    """Lower the cap, and stop a descent that has come to an end."""
+    running, steps = end.stop == Stop.NOT_YET, end.steps + 1
+    log_cap = jnp.log(2 * jnp.minimum(start.cap, best * effort.cap_factor + effort.cap_slack)) / 2
+    at_cap = jnp.abs(end.log_radius - log_cap) < _NEAR_CAP
+    gain = end.steepness / (2 * _LEAST_CURVATURE)
+    beaten = at_cap & (end.slope > 0) & (gain < jnp.minimum(end.shortfall, 2))
+    residual = end.steepness + end.shortfall**2
+    # Beside a kink the gradient never vanishes, but the radius stops falling.
+    flatter = residual < end.flattest / 2
+    fell = flatter | ~end.near | (_needed(end) < end.lowest - _STAGNANT * end.steepness)
+    idle = jnp.where(fell, 0, end.idle + 1)
+    stalled = (length < lbfgs.SHORTEST) | ((end.slope == 0) & (end.margin < 0))
+    stalled |= (jnp.isnan(end.margin) & (steps > _MOST_LOST)) | (idle > _MOST_IDLE)
+    stop = jnp.where(stalled, Stop.STALLED, Stop.NOT_YET)
+    stop = jnp.where(end.near & (residual < effort.accuracy**2), Stop.CONVERGED, stop)
+    stop = jnp.where(joined, Stop.MERGED, jnp.where(beaten, Stop.BEATEN, stop))
+    return end._replace(
+        steps=end.steps + running,
+        stop=jnp.where(running, stop, end.stop),
+        log_cap=jnp.where(at_cap, jnp.maximum(log_cap, end.log_radius), log_cap),
+        idle=idle,
+        lowest=jnp.where(fell, _needed(end), end.lowest),
+        flattest=jnp.where(flatter, residual, end.flattest),
+    )
+
+
+def _next_trial(effort: Effort, start: Start, end: End, now: _Iterate, memory: lbfgs.Memory) -> Trial:
+    lost, running = jnp.isnan(end.margin), end.stop == Stop.NOT_YET
+    change = jnp.where(running & ~lost, lbfgs.step(memory, now.gradient), 0)
+    change *= jnp.minimum(1, _LONGEST_STEP / jnp.sqrt(jnp.sum(change**2) + 1e-300))
+    direction = now.direction + change[:-1]
+    time = end.time * jnp.exp(start.time_scale * jnp.where(now.gradient[-1] == 0, 0, change[-1]))
+    gain = jnp.maximum(jnp.sum(now.gradient * change) / 2, -_LONGEST_STEP)
+    growth = memory.length * (_needed(end) - end.log_radius) + gain
+    growth = jnp.where(lost, -_LONGEST_STEP, growth)  # with no path yet, try a weaker noise
+    # A start that has stopped in trouble is given no noise, so that it holds up no other.
+    resting = jnp.where(end.stop == Stop.STALLED, -jnp.inf, end.log_radius)
+    wanted = jnp.maximum(_OF_GRADIENT * jnp.sqrt(end.steepness), OF_ACCURACY * effort.accuracy)
+    return Trial(
+        jnp.where(running, jnp.minimum(end.log_radius + growth, end.log_cap), resting),
+        jnp.minimum(time, start.latest),
+        jnp.fmin(wanted, LOOSEST),
+        direction / jnp.sqrt(jnp.sum(direction**2)),
+    )

@@ -1,4 +1,4 @@
-"""Launching `shooting` from NumPy, for noises that share a mesh."""
+"""`descent` on `shooting` as one compiled loop, and its launch for noises that share a mesh."""
 
 from typing import NamedTuple
 
@@ -7,104 +7,157 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwsolve.action.events.conditions import Conditions
+from fwsolve.action.one_kernel import as_one_kernel
+from fwsolve.action.solvers.batched import descent
 from fwsolve.action.solvers.batched.basis import DEGREE, Grid
-from fwsolve.action.solvers.batched.shooting import Form, Margin, Paths, Shooting
+from fwsolve.action.solvers.batched.descent import Effort, End, Response, Start, Stop
+from fwsolve.action.solvers.batched.shooting import Form, Paths, Shooting
 from fwsolve.action.window import Window
-from fwsolve.arrays import Bools, Floats
+from fwsolve.arrays import Floats
 from fwsolve.compiled import launch_each
+from fwsolve.progress import out_of_time
 
+BATCH = 8  # noises to a launch. More vectorise no better, and spill out of the fastest cache.
+# Steps × cells × coordinates that take about a second, so that Ctrl-C and time limits act soon.
+_STEPS_AT_ONCE, _FEWEST_STEPS = 2**16, 12
 _WORTH_FREEING = 2**16  # numbers
 
 
-class Event(NamedTuple):
-    """As `Shooting` takes it, with a row for each noise."""
+class _Carry(NamedTuple):
+    """From one step to the next."""
 
-    data: Floats
-    offset: Floats
-    normal: Floats
-
-
-def batch_size(window: Window) -> int:
-    """Wider batches vectorise better, but a small problem seldom has the starts to fill them."""
-    return 8 if window.size <= 3 else 16
+    state: descent.State
+    response: Response
+    by_shift: jax.Array
+    paths: Paths
+    steps_left: jax.Array  # negative once every start has stopped
 
 
-def _shoot(form: Form, numbers: jax.Array, event_numbers: jax.Array, *arrays: jax.Array) -> tuple:
-    """Each column of `inputs` holds a time, a tolerance, an `Event`'s row and a noise."""
-    *grid, counts, inputs, lefts, rises, adjoints = arrays
-    size, modes, cells = form.model.size, Grid(*grid).modes.shape[2], counts.astype(int)
-    ends = np.cumsum([1, 1, form.event.shapes[2][0], size, size])
-    (time,), (tolerance,), data, offset, normal, z = jnp.split(inputs, ends)
-    shooting = Shooting(
-        form, numbers, event_numbers, Grid(*grid), cells[0], cells[1], data, offset, normal
+def _descend(
+    form: Form, numbers: jax.Array, event_numbers: jax.Array, *arrays: jax.Array
+) -> tuple[jax.Array, ...]:
+    """`settings` and each row of `table` are laid out by `Kernel.run`."""
+    *parts, settings, table = arrays
+    grid, size = Grid(*parts), form.model.size
+    columns = np.cumsum([len(Start._fields), form.event.shapes[2][0], size, size])
+
+    def shooting() -> Shooting:
+        event = (part.T for part in jnp.split(table, columns, axis=1)[1:4])
+        return Shooting(form, numbers, event_numbers, grid, *settings[:2].astype(int), *event)
+
+    def begin() -> _Carry:
+        noise, effort, zero = table[:, columns[-1] :], Effort(*settings[2:]), jnp.zeros(BATCH)
+        state = descent.begin(Start(*table.T[: columns[0]]), noise, effort)
+        empty = jnp.zeros((len(grid.times), size, DEGREE, BATCH))
+        response, paths = Response(zero, zero, zero, noise), Paths(empty[:, :, 0], empty, empty)
+        return _Carry(state, response, jnp.zeros((size, BATCH)), paths, settings[2])
+
+    def shoot(carry: _Carry) -> tuple[Response, jax.Array, Paths]:
+        trial = carry.state.trial
+        z = (trial.direction.T * jnp.exp(trial.log_radius)).reshape(grid.modes.shape[2], -1, BATCH)
+        margin, paths = shooting().evaluate(z, trial.time, carry.paths, trial.tolerance)
+        by_noise = margin.by_noise.reshape(-1, BATCH).T
+        response = Response(margin.value, margin.by_time, margin.unresolved, by_noise)
+        return response, margin.by_shift, paths
+
+    def advance(carry: _Carry, response: Response) -> tuple[descent.State, jax.Array]:
+        starts, effort = table[:, : columns[0]], Effort(*settings[2:])
+        state = descent.advance(starts, effort, carry.state, response)
+        return state, jnp.where((state.end.stop == Stop.NOT_YET).any(), carry.steps_left - 1, -1)
+
+    def step(carry: _Carry, read: jax.Array) -> tuple[_Carry, jax.Array]:
+        # As one kernel, the two would take much longer to compile.
+        (response, by_shift, paths), one = as_one_kernel(lambda: shoot(carry))
+        (state, steps_left), other = as_one_kernel(lambda: advance(carry, response))
+        return _Carry(state, response, by_shift, paths, steps_left), read + one + other
+
+    def report(last: _Carry) -> jax.Array:
+        end = last.state.end
+        end = end._replace(kinked=shooting().crosses_a_kink(end.time, last.paths))
+        noise = last.state.now.direction * jnp.exp(end.log_radius)[:, None]
+        return jnp.hstack([jnp.stack(end, 1), noise, last.response.by_noise, last.by_shift.T])
+
+    last, read = jax.lax.while_loop(
+        lambda both: both[0].steps_left >= 0, lambda both: step(*both), as_one_kernel(begin)
     )
-    z = z.reshape(modes, -1, len(time))
-    margin, paths = shooting.evaluate(z, time, Paths(lefts, rises, adjoints), tolerance)
-    kinked = shooting.crosses_a_kink(time, paths, cells[2])
-    numbers = jnp.stack([margin.value, margin.by_time, margin.unresolved, kinked])
-    return jnp.vstack([numbers, margin.by_shift, margin.by_noise.reshape(-1, len(time))]), *paths
+    results, more = as_one_kernel(lambda: report(last))
+    return results, *last.paths, read + more
 
 
-class Kernel:
-    """It keeps each noise's last path, from which the next evaluation starts."""
+class Place(NamedTuple):
+    """Where a launch left one noise's path."""
 
-    def __init__(
-        self, window: Window, conditions: Conditions, grid: Grid, cells: int, event: Event
-    ) -> None:
-        self.form = Form(window.dynamics.model, conditions.traced.program)
-        self.fixed = window.dynamics.numbers, conditions.traced.numbers, *grid
-        self.cells, self.size, self.width = cells, window.size, batch_size(window)
-        self.event, self.count = np.hstack(event), len(event.data)
-        # The last noise is repeated to fill the last batch.
-        padded = np.minimum(np.arange(self.count + -self.count % self.width), self.count - 1)
-        self.batches = padded.reshape(-1, self.width)
-        empty = np.zeros((len(grid.times), self.size, DEGREE, self.width))
-        self.paths = [Paths(np.ascontiguousarray(empty[:, :, 0]), empty, empty)] * len(self.batches)
-        self.kinked = np.zeros(self.count, bool)
+    paths: Paths
+    column: int
 
-    def evaluate(
-        self,
-        noise: Floats,
-        time: Floats,
-        tolerance: Floats,
-        wanted: Bools,
-        *,
-        adjoint: bool = True,
-        kinks: bool = False,
-    ) -> Margin:
-        """For noises (n, modes × k). Arrays of the result have the noises along their first axis.
+    def path(self) -> tuple[Floats, Floats]:
+        """x − x0 and the adjoint at the nodes, each (N, m)."""
+        own = Paths(*(values[..., self.column, None] for values in self.paths))
+        return _moves(own)[0], _at_nodes(own.adjoints)[0]
 
-        Only the batches that hold a `wanted` noise are run, and the rest of the result is NaN.
+
+def _at_nodes(values: Floats) -> Floats:
+    """From (cells, m, nodes, batch) to (batch, N, m)."""
+    return values.transpose(3, 0, 2, 1).reshape(values.shape[3], -1, values.shape[1])
+
+
+def _moves(paths: Paths) -> Floats:
+    moves = paths.lefts[:, :, None] + paths.rises
+    moves[:-1] += 0 * paths.lefts[1:, :, None]  # a cell that failed leaves NaN to the next
+    return _at_nodes(moves)
+
+
+class Launched(NamedTuple):
+    """Arrays have a row for each start."""
+
+    table: Floats  # (n, fields of `End`)
+    noise: Floats  # (n, modes × k), where it ended
+    by_noise: Floats  # the margin's derivatives at the last trial
+    by_shift: Floats  # (n, m)
+    batches: list[Paths]
+
+    @property
+    def end(self) -> End:
+        return End(*self.table.T)
+
+    def places(self) -> list[Place]:
+        return [Place(self.batches[i // BATCH], i % BATCH) for i in range(len(self.table))]
+
+    def paths(self) -> Floats:
+        """x − x0 (n, N, m); NaN from where one could not be followed."""
+        paths = np.concatenate([_moves(batch) for batch in self.batches])[: len(self.table)]
+        paths[np.isnan(self.end.margin), -DEGREE:] = np.nan
+        return paths
+
+
+class Kernel(NamedTuple):
+    window: Window
+    conditions: Conditions
+    grid: Grid
+    cells: int
+
+    def run(self, rows: Floats, effort: Effort, *, adjoint: bool = True) -> Launched:
+        """Each row holds a `Start`, the `data`, `offset` and `normal` of `Shooting`, and a noise.
+
+        Starts compete only within a batch, so those of one problem should be neighbours.
         """
-        counts = self.cells * np.array([1.0, adjoint, kinks])
-        inputs = np.column_stack([time, tolerance, self.event, noise])
-        running = np.flatnonzero(wanted[self.batches].any(1)).tolist()
-        arguments = [
-            (*self.fixed, counts, inputs[self.batches[i]].T, *self.paths[i]) for i in running
-        ]
-        table = np.full((*self.batches.shape, 4 + self.size + noise.shape[1]), np.nan)
-        for index, (columns, *paths) in zip(
-            running, launch_each(_shoot, (self.form,), arguments), strict=True
-        ):
-            table[index], self.paths[index] = columns.T, Paths(*paths)
-        table = table.reshape(self.batches.size, -1)[: self.count]
-        value, by_time, unresolved, kinked = table[:, :4].T
-        self.kinked = np.where(wanted, kinked > 0, self.kinked)
-        return Margin(
-            value, table[:, 4 + self.size :], by_time, table[:, 4 : 4 + self.size], unresolved
+        dynamics, traced, count = self.window.dynamics, self.conditions.traced, len(rows)
+        affordable = max(_STEPS_AT_ONCE // (self.cells * self.window.size), _FEWEST_STEPS)
+        steps = 0 if out_of_time() else min(effort.most_steps, affordable)
+        settings = np.array([self.cells, self.cells * adjoint, steps, *effort[1:]], float)
+        fixed = dynamics.numbers, traced.numbers, *self.grid, settings
+        # The last start is repeated to fill the last batch.
+        rows = rows[np.minimum(np.arange(count + -count % BATCH), count - 1)]
+        results = launch_each(
+            _descend,
+            (Form(dynamics.model, traced.program),),
+            [(*fixed, batch) for batch in rows.reshape(-1, BATCH, rows.shape[1])],
         )
-
-    def path(self, index: int) -> tuple[Floats, Floats]:
-        """One noise's x − x0 and adjoint at the nodes, each (N, m)."""
-        batch, column = divmod(index, self.width)
-        lefts, rises, adjoints = (values[: self.cells, ..., column] for values in self.paths[batch])
-        moves = lefts[..., None] + rises
-        moves[:-1][np.isnan(lefts[1:, 0])] = np.nan  # a cell that failed leaves NaN to the next
-        return moves.swapaxes(1, 2).reshape(-1, self.size), adjoints.swapaxes(1, 2).reshape(
-            -1, self.size
-        )
-
-    def release(self) -> None:
-        """Free the cells that were not used. No evaluation may follow."""
-        if self.paths[0].rises.size > _WORTH_FREEING:
-            self.paths = [Paths(*(a[: self.cells].copy() for a in paths)) for paths in self.paths]
+        batches = [Paths(*(part[: self.cells] for part in result[1:4])) for result in results]
+        if results[0][2].size > _WORTH_FREEING:  # most of its cells were not used
+            batches = [Paths(*map(np.copy, paths)) for paths in batches]
+        table = np.concatenate([result[0] for result in results])[:count]
+        first, last = len(End._fields), table.shape[1] - self.window.size
+        middle = (first + last) // 2
+        parts = table[:, :first], table[:, first:middle], table[:, middle:last], table[:, last:]
+        return Launched(*parts, batches)

@@ -19,6 +19,7 @@ import numpy as np
 
 from fwsolve.action.dynamics import Model
 from fwsolve.action.solvers.batched.basis import DEGREE, Grid
+from fwsolve.action.solvers.batched.products import applied, over_nodes, total
 from fwsolve.arrays import Either
 from fwsolve.sde.trace.branches import branch
 from fwsolve.sde.trace.program import Program
@@ -117,13 +118,13 @@ class Shooting:
         grid, decays = self.grid, self.grid.decays[:, None, None]
 
         def noise(cell: jax.Array) -> jax.Array:
-            return jnp.tensordot(grid.modes[cell], z, 1).swapaxes(0, 1)
+            return applied(grid.modes[cell], z.swapaxes(0, 1))
 
         def forwards(cell: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             left, lefts, rises, value = carry
-            slopes = self.field(cell, noise(cell), time)
+            slopes, resolvents = self.field(cell, noise(cell), time), grid.resolvents[cell]
             rise, found = _fixed_point(
-                lambda y: grid.resolvents[cell] @ (slopes(left[:, None] + y) + decays * y),
+                lambda y: resolvents @ (slopes(left[:, None] + y) + decays * y),
                 rises[cell],
                 tolerance,
                 _ROUNDING * (jnp.abs(self.x0)[:, None] + jnp.abs(left)),
@@ -147,32 +148,33 @@ class Shooting:
                 moves, time
             )
             source = pull + later[:, None] * (np.arange(DEGREE) == DEGREE - 1)[:, None]
+            transposed = grid.resolvents[cell].mT
             adjoint, found = _fixed_point(
-                lambda p: grid.resolvents[cell].mT @ (back(p)[0] + decays * p + source),
+                lambda p: transposed @ (back(p)[0] + decays * p + source),
                 adjoints[cell],
                 tolerance,
                 jnp.zeros(()),
             )
             by_state, by_noise, by_pace = back(adjoint)
             # The adjoint weighs what the iteration left undone, so the value is good to its square.
-            undone = jnp.sum(adjoint * (slopes - grid.derivative[cell] @ rises[cell]), (0, 1))
+            undone = total(adjoint * (slopes - applied(grid.derivative[cell], rises[cell])))
             margin = Margin(
                 margin.value + jnp.where(found, undone, jnp.nan),
-                margin.by_noise + jnp.tensordot(grid.modes[cell], by_noise, (0, 1)),
+                margin.by_noise + applied(grid.modes[cell].T, by_noise).swapaxes(0, 1),
                 margin.by_time + by_time + by_pace,
-                margin.by_shift + pull.sum(1),
-                margin.unresolved + jnp.sum(by_noise**2 / grid.weights[cell, :, None], (0, 1)),
+                margin.by_shift + over_nodes(pull),
+                margin.unresolved + total(by_noise**2 / grid.weights[cell, :, None]),
             )
-            return (by_state + source).sum(1), adjoints.at[cell].set(adjoint), margin
+            return over_nodes(by_state + source), adjoints.at[cell].set(adjoint), margin
 
         zero = jnp.zeros_like(self.offset)
         last = zero, paths.adjoints, Margin(value, jnp.zeros_like(z), 0 * time, zero, 0 * time)
         _, adjoints, margin = jax.lax.fori_loop(0, self.adjoint_cells, backwards, last)
-        outside = margin.unresolved - jnp.sum(margin.by_noise**2, (0, 1))
+        outside = margin.unresolved - total(margin.by_noise**2)
         return margin._replace(unresolved=jnp.maximum(outside, 0)), Paths(lefts, rises, adjoints)
 
-    def crosses_a_kink(self, time: jax.Array, paths: Paths, cells: jax.Array) -> jax.Array:
-        """Whether the coefficients or the event switch branch within so many cells, (batch,)."""
+    def crosses_a_kink(self, time: jax.Array, paths: Paths) -> jax.Array:
+        """Whether the coefficients or the event switch branch along each path, (batch,)."""
         event, model = self.form.event, self.form.model
 
         def at(t: jax.Array, moves: jax.Array, data: jax.Array) -> jax.Array:
@@ -189,7 +191,7 @@ class Shooting:
         # From well before the first node, since a path may start right beside a kink.
         early = 1e-3 * self.grid.times[0, 0] * time, 1e-3 * paths.rises[0, :, 0], self.data
         first = jax.vmap(at, (0, 1, 1))(*early)
-        low, high = jax.lax.fori_loop(0, cells, widen, (first, first))
+        low, high = jax.lax.fori_loop(0, self.adjoint_cells, widen, (first, first))
         return 1.0 * (low < high)
 
 

@@ -3,17 +3,19 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 
 from fwsolve.action.events.conditions import Conditions
 from fwsolve.action.mesh import Mesh
 from fwsolve.action.solution import Solution
-from fwsolve.action.solvers.batched import basis, descent
-from fwsolve.action.solvers.batched.kernel import Event, Kernel
-from fwsolve.action.solvers.batched.shooting import Margin
+from fwsolve.action.solvers.batched import basis
+from fwsolve.action.solvers.batched.descent import Effort, End, Start, Stop
+from fwsolve.action.solvers.batched.kernel import BATCH, Kernel, Place
 from fwsolve.action.window import Window
 from fwsolve.arrays import Bools, Floats, Ints
+from fwsolve.compiled import cores
 from fwsolve.status import Route
 
 _CELL_SPAN = 8.0  # the most that a cell's width times the drift's coupling may be, for Picard
@@ -22,7 +24,8 @@ _ACROSS_KINKS = 4  # cells. With fewer, the corners of a forecast shift the nois
 _UNWARPED = 10.0  # up to so many of its fastest time scales, a path needs no warp
 _STIFF = 4.0  # a decay times the time, from which the mesh must suit that very time
 _TIME_SCALE = 0.4  # of log(time), over which the rate typically changes by about its own size
-_ROUGH = 1e-3  # the tolerance of a path that only guides the search
+_ROUGH = Effort(0, first_tolerance=1e-3)  # for a path that only guides the search
+_LATE = 1.5  # times the cost of its problem's cheapest start: a dearer one waits for a cap
 _RAY_RANGE, _BISECTIONS = 4.0, 9  # in the logarithm of a noise's strength
 _AT_ONCE = 2**17  # noises × cells × coordinates, so that Ctrl-C and time limits act soon
 
@@ -70,8 +73,8 @@ class Ends:
     """Where some shots ended."""
 
     shots: Shots
-    table: Floats  # (n, fields of `descent.End`)
-    paths: list[tuple[Kernel, int]]  # the kernel that holds each path, and its place there
+    table: Floats  # (n, fields of `End`)
+    paths: list[Place]
 
     def __len__(self) -> int:
         return len(self.table)
@@ -91,22 +94,19 @@ class Ends:
             [path for part in parts for path in part.paths],
         )
 
-    @property
-    def end(self) -> descent.End:
-        return descent.End(*self.table.T)
+    @cached_property
+    def end(self) -> End:
+        return End(*self.table.T)
 
-    @property
+    @cached_property
     def rate(self) -> Floats:
-        """The action that each direction needs, which is sound only near the event."""
-        end = self.end
-        return end.radius**2 / 2 * np.exp(2 * np.clip(end.shortfall, -1, 1))
+        return self.end.rate
 
     def solution(self, index: int) -> Solution:
         """As a start; `accuracy.confirmed` gives it an error and a status."""
-        shots, end = self.shots, descent.End(*self.table[index].tolist())
+        shots, end = self.shots, End(*self.table[index].tolist())
         unit, cells = shots.mesh(index), int(shots.cells[index])
-        kernel, place = self.paths[index]
-        (path, adjoints), count = kernel.path(place), _size(shots, index).modes
+        (path, adjoints), count = self.paths[index].path(), _size(shots, index).modes
         modes = basis.modes_at_nodes(int(shots.warp[index]), cells, count)
         found = Solution(
             unit.stretched(float(end.time)),
@@ -203,57 +203,70 @@ def run(
     window: Window,
     conditions: Conditions,
     shots: Shots,
-    effort: descent.Effort,
+    effort: Effort,
     caps: Floats | None = None,
     *,
     compete: bool = True,
 ) -> Ends:
     """Descend from each shot, under its cap on the action. With no caps, none can `compete`."""
     count = len(shots)
-    normal = np.zeros((count, window.size))
-    if conditions.half_spaces is not None and shots.relaxed.any():
-        normals, gaps = (values[shots.row] for values in conditions.half_spaces)
-        normal = normals * np.where(shots.relaxed, 1 / gaps, 0)[:, None]
+    rows = _rows(window, conditions, shots)
+    start = Start(*rows.T[: len(Start._fields)])
     scale = np.minimum(_TIME_SCALE, 2 * conditions.timing.finest / shots.time)
-    problem = np.arange(count) if caps is None or not compete else conditions.problem[shots.row]
-    caps = np.full(count, np.inf) if caps is None else caps.copy()
-    table = np.empty((count, len(descent.End._fields)))
-    paths: dict[int, tuple[Kernel, int]] = {}
-    most_modes = basis.wide(0).modes if shots.wide.any() else shots.noise.shape[1]
-    noise = _with_modes(shots.noise, most_modes).copy()
-    for some, kernel, modes in _kernels(window, conditions, shots, 0 * normal, normal):
-        start = descent.Start(
-            problem[some],
-            ~shots.relaxed[some],
-            noise[some, :modes].reshape(len(some), -1),
-            shots.time[some],
-            scale[some] * conditions.free_time[shots.row[some]],
-            caps[some],
-            np.where(shots.relaxed, 1.0, shots.depth)[some],
-        )
-        end, noises = descent.Descent(kernel, start, effort, window.horizon).run()
-        kernel.release()
-        table[some], noise[some, :modes] = np.array(end).T, noises.reshape(len(some), modes, -1)
-        paths |= {index: (kernel, place) for place, index in enumerate(some.tolist())}
-    ended = replace(shots, time=descent.End(*table.T).time, noise=noise)
-    return Ends(ended, table, [paths[index] for index in range(count)])
+    start.time_scale[:] = scale * conditions.free_time[shots.row]
+    waves, compete = [np.arange(count)], compete and caps is not None
+    if caps is not None:
+        start.cap[:] = caps
+    if compete:
+        start.problem[:] = problem = conditions.problem[shots.row]
+        waves = _waves(shots, problem) if count > BATCH else waves
+    table, best = np.empty((count, len(End._fields))), np.full(conditions.problems, np.inf)
+    noise = np.zeros((count, _most_modes(shots), shots.noise.shape[2]))
+    places: dict[int, Place] = {}
+    for some, kernel, width in _kernels(window, conditions, shots, waves):
+        if compete and places:
+            np.minimum(start.cap, best[problem] * effort.cap_factor + effort.cap_slack, out=start.cap)
+        ended = kernel.run(rows[some, :width], effort)
+        end, table[some] = ended.end, ended.table
+        noise.reshape(count, -1)[some, : ended.noise.shape[1]] = ended.noise
+        places.update(zip(some.tolist(), ended.places(), strict=True))
+        if compete and len(places) < count:
+            leading = end.near & ~shots.relaxed[some]
+            np.minimum.at(best, problem[some], np.where(leading, end.rate, np.inf))
+        stale = (end.stop == Stop.NOT_YET) | (end.stop == Stop.STALLED)
+        if effort.most_steps and stale.any():  # their last trials may not have been taken
+            start.time[some], rows[some, width - ended.noise.shape[1] : width] = end.time, ended.noise
+            again = kernel.run(rows[some[stale], :width], Effort(0))
+            End(*table.T).kinked[some[stale]] = again.end.kinked
+            places.update(zip(some[stale].tolist(), again.places(), strict=True))
+    ended_shots = replace(shots, time=End(*table.T).time, noise=noise)
+    return Ends(ended_shots, table, [places[index] for index in range(count)])
 
 
-def linearise(window: Window, conditions: Conditions, shots: Shots, offset: Floats) -> Margin:
-    """The margin and its derivatives with no noise, with each path shifted by its `offset`."""
-    count, modes = len(shots), basis.wide(0).modes if shots.wide.any() else basis.NARROW.modes
-    result = Margin(
-        *(
-            np.zeros((count, *shape))
-            for shape in ((), (modes, shots.noise.shape[2]), (), offset.shape[1:], ())
-        )
-    )
-    for some, kernel, used in _kernels(window, conditions, shots, offset, 0 * offset):
-        noise, ones = np.zeros((len(some), used * shots.noise.shape[2])), np.ones(len(some))
-        margin = kernel.evaluate(noise, shots.time[some], _ROUGH * ones, ones > 0)
-        result.value[some], result.by_shift[some] = margin.value, margin.by_shift
-        result.by_noise[some, :used] = margin.by_noise.reshape(len(some), used, -1)
-    return result
+def _waves(shots: Shots, problem: Ints) -> list[Ints]:
+    """The cheaper starts of each problem go first, so that the others soon meet their caps."""
+    cost, least = (shots.noise**2).sum((1, 2)), np.full(problem.max() + 1, np.inf)
+    np.minimum.at(least, problem, cost)
+    order = np.argsort(problem, kind="stable")
+    late = (cost > _LATE * least[problem])[order]
+    return [order[~late], order[late]]
+
+
+def linearise(
+    window: Window, conditions: Conditions, shots: Shots, offset: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """With no noise, and each path shifted by its `offset`: the margin, and its derivatives.
+
+    They are in the noise (n, modes, k), and in the shift (n, m).
+    """
+    count, rows = len(shots), _rows(window, conditions, shots, offset)
+    margin, by_shift = np.empty(count), np.empty_like(offset)
+    by_noise = np.zeros((count, _most_modes(shots), shots.noise.shape[2]))
+    for some, kernel, width in _kernels(window, conditions, shots):
+        found = kernel.run(rows[some, :width], _ROUGH)
+        margin[some], by_shift[some] = found.end.margin, found.by_shift
+        by_noise.reshape(count, -1)[some, : found.by_noise.shape[1]] = found.by_noise
+    return margin, by_noise, by_shift
 
 
 def weakest(
@@ -263,65 +276,85 @@ def weakest(
 
     A path that cannot be followed is taken to have gone too far.
     """
-    zeros, result = np.zeros((len(shots), window.size)), np.full(len(shots), np.nan)
-    for some, kernel, modes in _kernels(window, conditions, shots, zeros, zeros):
-        noise, ones = (
-            _with_modes(shots.noise[some], modes).reshape(len(some), -1),
-            np.ones(len(some)),
-        )
-        low, high = ones * np.log(strongest) - _RAY_RANGE, ones * np.log(strongest)
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            trial = np.exp(middle)[:, None] * noise
-            margin = kernel.evaluate(
-                trial, shots.time[some], _ROUGH * ones, ones > 0, adjoint=False
-            )
-            value = margin.value + relief[some]
-            result[some] = np.where(value >= 0, np.exp(middle), result[some])
-            low, high = np.where(value < 0, middle, low), np.where(value < 0, high, middle)
+    margin, result = np.full((2, len(shots)), np.nan)
+    low, high = np.log(strongest) - np.outer([_RAY_RANGE, 0], np.ones(len(shots)))
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        trials = replace(shots, noise=np.exp(middle)[:, None, None] * shots.noise)
+        rows = _rows(window, conditions, trials)
+        for some, kernel, width in _kernels(window, conditions, shots):
+            margin[some] = kernel.run(rows[some, :width], _ROUGH, adjoint=False).end.margin
+        short = margin + relief < 0
+        result = np.where(margin + relief >= 0, np.exp(middle), result)
+        low, high = np.where(short, middle, low), np.where(short, high, middle)
     return result
 
 
 def drive(window: Window, conditions: Conditions, shots: Shots) -> Floats:
     """x − x0 (n, N, m) under noises that share a mesh; NaN from where one could not be followed."""
-    zeros, paths = np.zeros((len(shots), window.size)), []
-    for some, kernel, _ in _kernels(window, conditions, shots, zeros, zeros + 1):
-        noise, ones = shots.noise[some].reshape(len(some), -1), np.ones(len(some))
-        lost = np.isnan(
-            kernel.evaluate(noise, shots.time[some], _ROUGH * ones, ones > 0, adjoint=False).value
-        )
-        for place in range(len(some)):
-            paths.append(kernel.path(place)[0])
-            paths[-1][-basis.DEGREE :] += np.nan if lost[place] else 0
-    return np.array(paths)
+    rows = _rows(window, conditions, shots, normal=1.0)  # an event that is defined everywhere
+    kernels = _kernels(window, conditions, shots)
+    return np.concatenate(
+        [kernel.run(rows[some, :width], _ROUGH, adjoint=False).paths() for some, kernel, width in kernels]
+    )
+
+
+def _most_modes(shots: Shots) -> int:
+    return basis.wide(0).modes if shots.wide.any() else basis.NARROW.modes
+
+
+def _rows(
+    window: Window,
+    conditions: Conditions,
+    shots: Shots,
+    offset: Floats | float = 0.0,
+    normal: Floats | float = 0.0,
+) -> Floats:
+    """As `Kernel.run` takes them: each a problem of its own, at a fixed time and with no cap."""
+    count, size, first = len(shots), window.size, len(Start._fields)
+    noise = _with_modes(shots.noise, _most_modes(shots)).reshape(count, -1)
+    depth, event = shots.depth, first + conditions.data.shape[1]
+    if conditions.half_spaces is not None and shots.relaxed.any():
+        normals, gaps = (values[shots.row] for values in conditions.half_spaces)
+        normal = normals * np.where(shots.relaxed, 1 / gaps, 0)[:, None]
+        depth = np.where(shots.relaxed, 1.0, depth)
+    rows = np.empty((count, event + 2 * size + noise.shape[1]))
+    start = Start(np.arange(count), ~shots.relaxed, shots.time, 0.0, window.horizon, np.inf, depth)
+    for column, values in zip(rows.T, start, strict=False):
+        column[:] = values
+    rows[:, first:event], rows[:, event + 2 * size :] = conditions.data[shots.row], noise
+    rows[:, event : event + size], rows[:, event + size : event + 2 * size] = offset, normal
+    return rows
 
 
 def _kernels(
-    window: Window, conditions: Conditions, shots: Shots, offset: Floats, normal: Floats
+    window: Window, conditions: Conditions, shots: Shots, waves: list[Ints] | None = None
 ) -> Iterator[tuple[Ints, Kernel, int]]:
-    """For each group of shots: their positions, a kernel, and its number of modes."""
-    data = conditions.data[shots.row]
-    for (wide, warp, cells, time), members in _groups(window, shots).items():
-        size = basis.wide(window.size) if wide else basis.NARROW
-        grid = basis.grid(size, warp, cells, _decays(window, time))
-        step = max(_AT_ONCE // (size.most_cells * window.size) // 16, 2) * 16
-        for first in range(0, len(members), step):
-            some = np.array(members[first : first + step])
-            event = Event(data[some], offset[some], normal[some])
-            yield some, Kernel(window, conditions, grid, cells, event), size.modes
+    """For each group of shots in each wave: their positions, a kernel, and its width of rows."""
+    fixed = len(Start._fields) + conditions.data.shape[1] + 2 * window.size
+    for wave in waves or [np.arange(len(shots))]:
+        for (wide, warp, cells, time), members in _groups(window, shots, wave).items():
+            size = basis.wide(window.size) if wide else basis.NARROW
+            grid = basis.grid(size, warp, cells, _decays(window, time))
+            step = max(_AT_ONCE // (size.most_cells * window.size) // BATCH, cores()) * BATCH
+            kernel, width = Kernel(window, conditions, grid, cells), fixed + size.modes * shots.noise.shape[2]
+            for first in range(0, len(members), step):
+                yield np.array(members[first : first + step]), kernel, width
 
 
-def _groups(window: Window, shots: Shots) -> dict[tuple[bool, int, int, float], list[int]]:
-    """The shots that can share a mesh, and the time that their decays are scaled for."""
-    times = np.full(len(shots), window.horizon)
+def _groups(
+    window: Window, shots: Shots, some: Ints
+) -> dict[tuple[bool, int, int, float], list[int]]:
+    """Those of some shots that can share a mesh, and the time that their decays are scaled for."""
+    times = [window.horizon] * len(shots)
     stiffness = window.paces.decays.max() * window.horizon
     if stiffness > _STIFF and (shots.time != window.horizon).any():
         ratio = np.maximum(shots.time / window.horizon, _STIFF / stiffness / 2)
-        times *= 2 ** np.rint(np.log2(ratio))
+        times = (window.horizon * 2 ** np.rint(np.log2(ratio))).tolist()
     groups = defaultdict(list)
-    keys = zip(*(a.tolist() for a in (shots.wide, shots.warp, shots.cells, times)), strict=True)
-    for index, key in enumerate(keys):
-        groups[key].append(index)
+    keys = list(zip(*(a.tolist() for a in (shots.wide, shots.warp, shots.cells)), times, strict=True))
+    for index in some.tolist():
+        groups[keys[index]].append(index)
     return groups
 
 
