@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fwsolve.action.chart import Chart
 from fwsolve.action.dynamics import Dynamics
 from fwsolve.action.mesh import Mesh
 from fwsolve.action.window import Window
@@ -39,10 +40,16 @@ class Solution:
     noise: Floats | None = None  # (N, k), if the solver has it more accurately than σᵀp
     slope: float = np.nan  # dI/dT, if the solver has it
     rounding: Rounding | None = None
+    chart: Chart | None = None  # if it is in this that the path is a polynomial
 
     @property
     def time(self) -> float:
         return self.mesh.horizon
+
+    def path_at(self, ts: Floats) -> Floats:
+        if self.chart is None:
+            return self.mesh.path_at(self.path, ts)
+        return self.chart.to_path(self.mesh.path_at(self.chart.to_y(self.path), ts))
 
     def on(self, mesh: Mesh) -> "Solution":
         """A start on another mesh; on a mesh of another length, stretched to fit."""
@@ -50,7 +57,7 @@ class Solution:
         return replace(
             self,
             mesh=mesh,
-            path=self.mesh.path_at(self.path, ts),
+            path=self.path_at(ts),
             costate=None if self.costate is None else self.mesh.values_at(self.costate, ts),
             noise=None,
             slope=np.nan,

@@ -44,6 +44,10 @@ class Pattern:
         """The directions to differentiate in, (colours, m)."""
         return 1.0 * (self.colours == np.arange(self.colours.max() + 1)[:, None])
 
+    def place_of(self, rows: Ints, columns: Ints) -> Ints:
+        """Where these entries come among `entries`."""
+        return np.searchsorted(np.flatnonzero(self.mask), rows * len(self.mask) + columns)
+
     def dense(self, values: Floats) -> Floats:
         """From (..., entries) to (..., m, m)."""
         matrix = np.zeros(values.shape[:-1] + self.mask.shape)

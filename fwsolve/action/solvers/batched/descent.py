@@ -30,9 +30,11 @@ _LEAST_CURVATURE = 0.025  # that is allowed for when a capped start is given up
 _SAME = 0.1  # two starts this close, relatively, will end at one minimum
 _ROUNDING = 1e-12
 _STAGNANT, _MOST_IDLE = 0.02, 6  # a share of the gain that the gradient promises, and steps
+_RETREAT = 0.5  # of log(radius), for each radian of the step after one that had no path
+_STEEP = 0.3  # a gradient's square from which the radius does not grow
 _MOST_LOST = 8  # halvings of a noise whose path cannot be followed
 # The tolerance of a path: at most, as a share of the last gradient, and of the one that is wanted.
-LOOSEST, _OF_GRADIENT, OF_ACCURACY = 1e-4, 1e-3, 0.03
+LOOSEST, _OF_GRADIENT, OF_ACCURACY = 1e-3, 1e-2, 0.03
 
 
 class Effort(NamedTuple):
@@ -78,6 +80,7 @@ class End(NamedTuple):
     softness: Either  # the largest inverse curvature that was seen
     steps: Either
     stop: Either
+    overshot: Either  # 1 if the last trial had no path
     log_cap: Either
     idle: Either  # steps since `needed` or the gradient last fell by a fair amount,
     lowest: Either  # and their values then
@@ -191,6 +194,7 @@ def _taken_in(row: Array, state: State, response: Response) -> tuple[_Iterate, l
     valid = defined & running & ~(lost | radial)
     memory = lbfgs.learn(memory, s, gradient - old.gradient, taken | ~running, valid)
     new = _Iterate(jnp.stack(after._replace(softness=memory.softness)), trial.direction, gradient)
+    old = old._replace(end=jnp.stack(before._replace(overshot=1.0 * ~defined)))
     return jax.tree.map(partial(jnp.where, taken), new, old), memory
 
 
@@ -216,6 +220,7 @@ def _measured(start: Start, before: End, trial: Trial, response: Response) -> tu
         steepness=jnp.sum(gradient**2),
         slope=jnp.where(norm > 1e-300, jnp.where(outward < 0, -norm, norm), 0 * margin),
         by_time=response.by_time,
+        overshot=jnp.zeros(()),
         unresolved=response.unresolved / norm**2,
     )
     return end, gradient
@@ -225,7 +230,10 @@ def _is_better(new: End, old: End, depth: Array) -> Array:
     """By the radius that is needed, with a penalty for missing the event or the cap."""
     log_cap = old.log_cap
     new_miss, old_miss = (jnp.minimum(_needed(i), log_cap) - i.log_radius for i in (new, old))
-    lower = _needed(new) + new_miss**2 < _needed(old) + old_miss**2 + _ROUNDING
+    # Where the margin saturates, a point far from the event seems nearer by its own slope than it is.
+    steeper = jnp.abs(new.slope / old.slope) * jnp.exp(new.log_radius - old.log_radius)
+    hidden = jnp.maximum(new.shortfall, 0) * jnp.maximum(steeper - 1, 0)
+    lower = _needed(new) + new_miss**2 + hidden < _needed(old) + old_miss**2 + _ROUNDING
     short = (new.margin < 0) & (old.margin < 0)
     capped = short & (new.log_radius >= log_cap) & (old.log_radius >= log_cap - _NEAR_CAP)
     higher = new.margin > old.margin - _ROUNDING * depth
@@ -287,7 +295,11 @@ def _next_trial(effort: Effort, start: Start, end: End, now: _Iterate, memory: l
     direction = now.direction + change[:-1]
     time = end.time * jnp.exp(start.time_scale * jnp.where(now.gradient[-1] == 0, 0, change[-1]))
     gain = jnp.maximum(jnp.sum(now.gradient * change) / 2, -_LONGEST_STEP)
-    growth = memory.length * (_needed(end) - end.log_radius) + gain
+    # While there is much to gain by turning, the radius that this direction needs is far too large.
+    trust = jnp.where(end.shortfall > 0, jnp.maximum(1 - end.steepness / _STEEP, 0), 1)
+    growth = memory.length * trust * (_needed(end) - end.log_radius) + gain
+    # A path is mostly lost by being driven hard against a bound, so turn with a weaker noise.
+    growth -= _RETREAT * end.overshot * jnp.sqrt(jnp.sum(change**2))
     growth = jnp.where(lost, -_LONGEST_STEP, growth)  # with no path yet, try a weaker noise
     # A start that has stopped in trouble is given no noise, so that it holds up no other.
     resting = jnp.where(end.stop == Stop.STALLED, -jnp.inf, end.log_radius)

@@ -312,7 +312,8 @@ def _rows(
 ) -> Floats:
     """As `Kernel.run` takes them: each a problem of its own, at a fixed time and with no cap."""
     count, size, first = len(shots), window.size, len(Start._fields)
-    noise = _with_modes(shots.noise, _most_modes(shots)).reshape(count, -1)
+    modes = _most_modes(shots)
+    noise = _with_modes(shots.noise, modes).reshape(count, modes * shots.noise.shape[2])
     depth, event = shots.depth, first + conditions.data.shape[1]
     if conditions.half_spaces is not None and shots.relaxed.any():
         normals, gaps = (values[shots.row] for values in conditions.half_spaces)

@@ -6,16 +6,19 @@ anchor p̄ has converged to p. So multipliers enforce both the event and the equ
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from fwsolve.action.bounds.walls import noise_walls
+from fwsolve.action.chart import Chart
 from fwsolve.action.dynamics import Derivatives
 from fwsolve.action.events.constraint import Constraint
 from fwsolve.action.solution import Solution
 from fwsolve.action.solvers.refining import krylov
 from fwsolve.action.solvers.refining.banded import Factor
+from fwsolve.action.structure import Pattern
 from fwsolve.arrays import Floats
 
 # First values for a start with a costate, and for one without. They are in units of the action.
@@ -31,6 +34,7 @@ _UNFINISHED = 0.01  # of the span: a start that misses the event by more is as g
 _FAINT = 0.2  # of the action: a multiplier times the span, which is 2 for a linear problem
 _CURVATURE_FLOOR = 1e-2  # keeps the preconditioner positive along a free direction
 _NEAR_WALL = 0.98  # of the way there. A solved path that keeps further off needs no barrier.
+_LEAVING = 30  # times its first distance from a wall: a path that goes further has a sharp start in y
 _ROOM_PER_STEP = 0.9  # the share of the way to a wall that one step may cover
 
 
@@ -38,7 +42,9 @@ class Point(NamedTuple):
     path: Floats
     integrand: Floats  # (N,)
     costate: Floats
-    precision: Floats  # (σσᵀ + δ)⁻¹, (N, m) or (N, m, m)
+    speed: Floats  # x'
+    covariance: Floats  # σσᵀ + δ, (N, m) or (N, m, m)
+    precision: Floats  # its inverse 
     derivatives: Derivatives
     excess: Floats
     multiplier: Floats  # the event's next one
@@ -54,6 +60,7 @@ class Augmented:
         self.walls = noise_walls(window)
         self.walled = bool(np.isfinite(self.walls).any())
         self.reference = window.reference(self.mesh.ts)
+        self.chart = _chart(self.walls, self.reference) if self.walled else None
         self.start = start = self._inside(start)
         self.refusals = 0  # of paths on which the SDE is undefined
 
@@ -75,6 +82,8 @@ class Augmented:
         self.anchor = np.zeros_like(away) if start.costate is None else start.costate
         self.stiffness, self.barrier = _PENALTY[warm], _BARRIER[warm] if self.walled else 0.0
         used = away / np.where(away > 0, *(self.walls[::-1, None] - self.reference))
+        if self.chart:
+            used *= np.where(away > 0, self.chart.above, self.chart.below) == 0
         if warm and not (used > _NEAR_WALL).any():
             self.barrier = 0.0
         self.slides = window.unforced.any() and self.mesh.horizon * window.paces.slowest > _LONG
@@ -111,12 +120,16 @@ class Augmented:
         mesh, dynamics, slack = self.mesh, self.constraint.dynamics, self.slack
         xs = self.window.x0 + path
         values = dynamics.coefficients(mesh.ts, xs)
-        residual = mesh.slopes(path) - values.drift + slack * self.anchor
+        chart = self.chart
+        speed = chart.slope(path) * mesh.slopes(chart.to_y(path)) if chart else mesh.slopes(path)
+        residual = speed - values.drift + slack * self.anchor
         if values.noise.ndim == 2:
-            precision = 1 / (values.variance + slack)
+            covariance = values.variance + slack
+            precision = 1 / covariance
             costate = precision * residual
         else:
-            precision = _inverses(values.covariance + np.diag(slack))
+            covariance = values.covariance + np.diag(slack)
+            precision = _inverses(covariance)
             costate = (precision @ residual[..., None])[..., 0]
         integrand = (costate * residual - slack * self.anchor**2).sum(1) / 2
         derivatives = dynamics.derivatives(mesh.ts, xs, costate)
@@ -131,7 +144,7 @@ class Augmented:
         defined = np.isfinite(merit + sum(part.sum() for part in derivatives))
         self.refusals += not defined
         merit = float(merit) if defined else np.inf
-        return Point(path, integrand, costate, precision, derivatives, excess, multiplier, merit)
+        return Point(path, integrand, costate, speed, covariance, precision, derivatives, excess, multiplier, merit)
 
     def _kept_off_walls(
         self, path: Floats, integrand: Floats, derivatives: Derivatives
@@ -178,7 +191,8 @@ class Augmented:
 
     def unresolved(self, path: Floats) -> float:
         """The largest move in any cell's last Legendre mode, relative to the coordinate's scale."""
-        return float((self.mesh.tails(path) / self.scale).max())
+        y = self.chart.to_y(path) if self.chart else path
+        return float((self.mesh.tails(y) / self.scale).max())
 
     def quadratic(
         self, point: Point, damping: float = 0.0
@@ -187,49 +201,68 @@ class Augmented:
 
         `damping` adds that many times the `usual_cost` of a step to its cost.
         """
-        mesh, fixed_end = self.mesh, self.constraint.fixed_end
-        weights = mesh.weights[:, None]
-        force = mesh.slopes_transposed(weights * point.costate) - weights * point.derivatives.h_x
-        derivatives = point.derivatives
+        mesh, fixed_end, chart = self.mesh, self.constraint.fixed_end, self.chart
+        weights, coupling = mesh.weights[:, None], self.window.structure.coupling
+        pulled = not fixed_end and bool(point.multiplier[0])
+        pull = np.zeros_like(point.path)  # of the event
+        if pulled:
+            expansion = self.constraint.expand(mesh, point.path)
+            pull = point.multiplier * expansion.gradient
+        elif fixed_end:
+            pull[-1] = point.multiplier
+        derivatives, precision = point.derivatives, point.precision
         if self.slides and self.stiffness >= _STIFFEST_MOTION and not self.barrier:
             # So stiff a penalty turns a tiny defect into a large error of the costate.
             costate = np.where(self.window.unforced, self.anchor, point.costate)
             xs = self.window.x0 + point.path
             derivatives = self.constraint.dynamics.derivatives(mesh.ts, xs, costate)
+        derivatives = derivatives._replace(h_x=point.derivatives.h_x + pull / weights)
+        slope = np.ones_like(pull)
+        if chart:
+            slope = chart.slope(point.path)
+            derivatives = _in_chart(chart, coupling, point, derivatives)
+            precision = precision * (slope**2 if precision.ndim == 2 else _outer(slope))
+        force = mesh.slopes_transposed(weights * slope * point.costate) - weights * derivatives.h_x
         factor = Factor(
             mesh,
-            self.window.structure.coupling,
+            coupling,
             derivatives,
-            point.precision,
+            precision,
             self.scale,
             _CURVATURE_FLOOR * self.typical / mesh.horizon,
-            self.penalty if fixed_end else np.zeros_like(self.scale),
+            self.penalty * slope[-1] ** 2 * fixed_end,
             damping * self.typical * self.window.paces.slowest,
         )
-
-        def unconstrained(z: Floats) -> Floats:
-            return z - factor.pulled_back(factor.remainder(factor.path(z)))
-
-        if fixed_end:
-            force[-1] -= point.multiplier
-        if fixed_end or not point.multiplier[0]:
-            return factor, factor.pulled_back(force), unconstrained
-        expansion = self.constraint.expand(mesh, point.path)
-        normal = np.sqrt(self.penalty) * factor.pulled_back(expansion.gradient)
+        if not pulled:
+            return (
+                factor,
+                factor.pulled_back(force),
+                lambda z: z - factor.pulled_back(factor.remainder(factor.path(z))),
+            )
+        normal = np.sqrt(self.penalty) * factor.pulled_back(slope * expansion.gradient)
+        drawn = point.multiplier * slope
 
         def hessian(z: Floats) -> Floats:
             change = factor.path(z)
-            bent = factor.remainder(change) + point.multiplier * expansion.bend(change)
+            bent = factor.remainder(change) + drawn * expansion.bend(slope * change)
             return z - factor.pulled_back(bent) + normal * (normal @ z)
 
-        return factor, factor.pulled_back(force - point.multiplier * expansion.gradient), hessian
+        return factor, factor.pulled_back(force), hessian
 
     def moved(self, path: Floats, change: Floats) -> Floats:
-        """Take a step, bent so that it approaches a wall without reaching it."""
-        if not self.walled:
+        """Take a step in the chart, bent so that it approaches a wall without reaching it."""
+        if not self.chart:
             return path + change
-        room = np.where(change > 0, self.walls[1] - path, path - self.walls[0])
-        return path + change / (1 + (change / (_ROOM_PER_STEP * room + 1e-300)) ** 4) ** 0.25
+        y = self.chart.to_y(path)
+        room = np.where(change > 0, self.walls_in_chart[1] - y, y - self.walls_in_chart[0])
+        step = change / (1 + (change / (_ROOM_PER_STEP * room + 1e-300)) ** 4) ** 0.25
+        return self.chart.to_path(y + step)
+
+    @cached_property
+    def walls_in_chart(self) -> Floats:
+        assert self.chart is not None
+        finite = np.isfinite(self.walls)
+        return np.where(finite, self.chart.to_y(np.where(finite, self.walls, 0)), self.walls)
 
     def _inside(self, start: Solution) -> Solution:
         """Pull a start back within the walls."""
@@ -246,6 +279,40 @@ class Augmented:
         room = 0.98 * np.where(away > 0, high - self.reference, self.reference - low) + 1e-300
         squeezed = away / (1 + np.minimum(np.abs(away / room), 1e9) ** 8) ** 0.125
         return replace(start, path=self.reference + squeezed)
+
+
+def _chart(walls: Floats, reference: Floats) -> Chart:
+    """For the walls that the noise-free path does not begin on, or right beside."""
+    distance = np.abs(walls)
+    apart = _LEAVING * distance > np.abs(walls[:, None] - reference).max(1)
+    return Chart(*np.where(apart, 1 / distance, 0))
+
+
+def _outer(values: Floats) -> Floats:
+    return values[:, :, None] * values[:, None]
+
+
+def _in_chart(chart: Chart, coupling: Pattern, point: Point, of_x: Derivatives) -> Derivatives:
+    """Those of H(φ(y), q/φ'(y)), which is the Hamiltonian of y and its costate q = φ'p."""
+    (rows, columns), wide = coupling.entries, coupling.squared
+    slope, bend = chart.slope(point.path), chart.bend(point.path)
+    ratio, own = bend / slope, rows == columns
+    turn = ratio * point.costate  # −∂p/∂y
+    covariance = np.zeros_like(of_x.h_px)
+    if point.covariance.ndim == 2:
+        covariance[:, own] = point.covariance
+    else:
+        covariance = point.covariance[:, rows, columns]
+    stretched, turned = of_x.h_px * slope[:, columns], covariance * turn[:, columns]
+    h_px = (stretched - turned) / slope[:, rows]
+    h_px[:, own] -= ratio * point.speed / slope
+    h_xx = of_x.h_xx * slope[:, wide.entries[0]] * slope[:, wide.entries[1]]
+    crossed = turn[:, rows] * (turned / 2 - stretched)
+    h_xx[:, wide.place_of(rows, columns)] += crossed
+    h_xx[:, wide.place_of(columns, rows)] += crossed
+    flow = (2 * ratio**2 + chart.frequency**2) * point.costate * point.speed
+    h_xx[:, wide.entries[0] == wide.entries[1]] += bend * of_x.h_x + flow
+    return Derivatives(slope * of_x.h_x - turn * point.speed, h_px, h_xx)
 
 
 def _inverses(matrices: Floats) -> Floats:

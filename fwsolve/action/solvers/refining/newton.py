@@ -199,6 +199,7 @@ class _Descent:
             start.iterations + self.steps,
             point.costate,
             point.multiplier,
+            chart=self.problem.chart,
         )
 
     def _update_multipliers(self, violation: float) -> bool:
