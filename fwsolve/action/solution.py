@@ -40,6 +40,7 @@ class Solution:
     noise: Floats | None = None  # (N, k), if the solver has it more accurately than σᵀp
     slope: float = np.nan  # dI/dT, if the solver has it
     rounding: Rounding | None = None
+    confirmed: bool = False  # whether every cell was halved to confirm the rate
     chart: Chart | None = None  # if it is in this that the path is a polynomial
 
     @property
@@ -64,6 +65,7 @@ class Solution:
             error=np.inf,
             status=Status.FAILED,
             reason="",
+            confirmed=False,
         )
 
     def noise_in(self, window: Window) -> Floats:

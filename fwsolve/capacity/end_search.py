@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from fwsolve.action.bounds.reach import reach_of
-from fwsolve.arrays import Floats, Ints
+from fwsolve.arrays import Bools, Floats, Ints
 from fwsolve.capacity.ends import MARGIN, End, Ends
 from fwsolve.capacity.free_lines import FreeLines, Trial
 from fwsolve.capacity.ou_bounds import ou_bounds
@@ -27,8 +27,9 @@ _AT_WALL = 1e-5  # no path can be solved for much nearer than this to the edge o
 _MOST_SWEEPS = 80
 _MOST_FAILURES = 4
 _MOST_FOLLOWED, _NEWTON_STEPS = 6, 4  # sweeps after which Newton's method is tried, and its steps
-_BENT = 0.25  # of the distance to a wall: a step so long allows for the wall
-_NEARLY = 3e-4  # a relative miss of √rate
+_BENT = 0.01  # of the distance to a wall: a step so long allows for the wall
+_CLOSE, _NEARLY = 0.03, 3e-3  # relative misses of the rate, before and after one of Newton's steps
+_STEEPER = 10  # the most by which another minimum's rate is taken to change faster with the flow
 
 
 def search_ends(lines: FreeLines, kind: str, rate: float, guess: Floats | None = None) -> Ends:
@@ -42,10 +43,14 @@ def search_ends(lines: FreeLines, kind: str, rate: float, guess: Floats | None =
             break
         flows = SIGNS[sides] * search.trial[rows, sides]
         tolerance = _ROUGH if guess is None and not search.sweeps else _TOLERANCE
-        trial = lines.select(rows).probe(kind, flows, _CUTOFF * rate, tolerance, near=rate)
+        trial = lines.select(rows).probe(kind, flows, _CUTOFF * rate, tolerance, near=rate, rivals=_STEEPER * _NEARLY * (tolerance == _TOLERANCE))
         search.learn(rows, sides, trial)
         if search.sweeps <= _MOST_FOLLOWED:
-            _follow(search, lines, kind, (rows, sides), flows, trial)
+            miss = np.abs(trial.rates.rate / rate - 1)
+            alone = (miss < _NEARLY) & (trial.runner_up > trial.rates.rate * (1 + _STEEPER * miss))
+            sure = alone & (tolerance == _TOLERANCE)
+            _follow(search, lines, kind, (rows, sides), flows, trial, sure, final=True)
+            _follow(search, lines, kind, (rows, sides), flows, trial, ~sure, final=False)
     return search.ends()
 
 
@@ -56,40 +61,53 @@ def _follow(
     ends: tuple[Ints, Ints],
     flows: Floats,
     trial: Trial,
+    wanted: Bools,
+    *,
+    final: bool,
 ) -> None:
     """Choose the next trials by Newton's method, with each solve starting from the last path.
 
     That follows one local minimum, which is cheap but shows nothing to be safe. So it only moves
-    the trials, and the full search at each has the last word.
+    the trials, unless it is `final`: a full search has come so near that no rival can overtake.
     """
     (rows, sides), target = ends, np.sqrt(search.rate)
+    last_flows = last_root = np.full(len(rows), np.nan)
     for step in range(_NEWTON_STEPS + 1):
         with np.errstate(all="ignore"):
             root = np.sqrt(trial.rates.rate)
-            change = -SIGNS[sides] * (root - target) * 2 * root / trial.slope
+            slope = trial.slope / (2 * root)
             # Where the noise fades at a wall, √rate is straight in the root of the distance.
             room = SIGNS[sides] * flows - search.wall[rows, sides]
-            bent = change + np.where(change > -2 * room, change**2 / (4 * room), np.nan)
-        outward = SIGNS[sides] * flows + np.where(np.abs(change) > _BENT * room, bent, change)
-        better = SIGNS[sides] * outward
-        usable = (trial.rates.error < _NEARLY * trial.rates.rate) & (trial.lean == SIGNS[sides])
-        usable &= search.open[rows, sides] & (outward < search.outer[rows, sides])
+            if kind == "taylor" and step:  # its own slope is only a guess
+                before = 1 + SIGNS[sides] * (last_flows - flows) / room
+                chord = (root - last_root) / (flows - last_flows) * (1 + np.sqrt(before)) / 2
+                slope = np.where(chord * slope > 0, chord, slope)
+            change = SIGNS[sides] * (target - root) / slope
+            outward = SIGNS[sides] * flows + change
+            bent = outward + np.where(change > -2 * room, change**2 / (4 * room), np.nan)
+        outward = np.where(np.abs(change) > _BENT * room, bent, outward)
+        miss = np.abs(trial.rates.rate / search.rate - 1)
+        if final and step:
+            search.take_hits(rows, sides, flows, trial, target * slope)
+        usable = wanted & (trial.rates.error < _NEARLY * trial.rates.rate)
+        usable &= (trial.lean == SIGNS[sides]) & search.open[rows, sides]
+        usable &= outward < search.outer[rows, sides]
         usable &= outward > np.maximum(search.inner, search.wall)[rows, sides]
         search.trial[rows[usable], sides[usable]] = outward[usable]
-        # Newton's error is about the square of this miss, so the next trial should hit.
-        enough = _TOLERANCE + trial.rates.error / search.rate if kind == "taylor" else _NEARLY
-        near = np.abs(root / target - 1) < enough
-        kept = np.flatnonzero(usable & ~near)
+        # Newton's error is about the square of the miss, so the next trial should come near.
+        enough = _NEARLY if kind == "taylor" and not step else _CLOSE
+        kept = np.flatnonzero(usable & (miss < _NEARLY if final else miss > enough))
         if not len(kept) or step == _NEWTON_STEPS:
             return
-        rows, sides, flows = rows[kept], sides[kept], better[kept]
+        last_flows, last_root, wanted = flows[kept], root[kept], wanted[kept]
+        rows, sides, flows = rows[kept], sides[kept], (SIGNS[sides] * outward)[kept]
         nearby = {
             new: replace(trial.paths[old], row=2 * new + trial.paths[old].row % 2)
             for new, old in enumerate(kept.tolist())
         }
-        tolerance = _ROUGH if search.sweeps == 1 and not step else _TOLERANCE
+        tolerance, near = (_TOLERANCE, search.rate) if final else (_ROUGH, 0.0)
         trial = lines.select(rows).probe(
-            kind, flows, _CUTOFF * search.rate, tolerance, nearby=nearby, near=0.0
+            kind, flows, _CUTOFF * search.rate, tolerance, nearby=nearby, near=near
         )
 
 
@@ -166,8 +184,12 @@ class _Search:
             found.status, (Status.CONVERGED, Status.INACCURATE)
         )
         self._remember(rows[own], sides[own], np.sqrt(np.maximum(found.rate[own], 0)))
-        miss = np.abs(found.rate - self.rate)
-        hit = own & found.converged & (np.maximum(miss, found.error) <= _TOLERANCE * self.rate)
+        with np.errstate(all="ignore"):
+            slope = np.diff(self.misses, axis=0)[0] / np.diff(self.places, axis=0)[0]
+            secant = self.places[0] - self.misses[0] / slope
+        # Half the estimate, since the slope may be that of a long chord.
+        by_flow = np.where(np.isfinite(trial.slope), trial.slope / 2, np.sqrt(self.rate) * slope[here])
+        hit = self.take_hits(rows, sides, SIGNS[sides] * flows, trial, by_flow)
         safe, unsafe = hit | found.at_least(self.rate), ~hit & found.below(self.rate)
 
         further = safe & (flows > self.inner[here])
@@ -178,21 +200,23 @@ class _Search:
         ruled = (rows[unsafe], (sides ^ across)[unsafe])
         np.minimum.at(self.outer, ruled, np.where(across, -flows, flows)[unsafe])
 
-        with np.errstate(all="ignore"):
-            slope = np.diff(self.misses, axis=0)[0] / np.diff(self.places, axis=0)[0]
-            secant = self.places[0] - self.misses[0] / slope
-            # Twice the estimate, since the slope may be that of a long chord.
-            by_flow = np.where(
-                np.isfinite(trial.slope), trial.slope / 2, np.sqrt(self.rate) * slope[here]
-            )
-            error = (miss + found.error) / np.abs(by_flow)
-        self.found[rows[hit], sides[hit]] = flows[hit]
-        self.error[rows[hit], sides[hit]] = error[hit]
         lost = np.zeros(self.trial.shape, bool)
         lost[here] = ~safe & ~unsafe
         self.failures += lost
         self.sweeps += 1
         self.trial = self._next(secant, lost)
+
+    @np.errstate(all="ignore")
+    def take_hits(
+        self, rows: Ints, sides: Ints, flows: Floats, trial: Trial, by_flow: Floats
+    ) -> Bools:
+        """Record the signed flows at which the rate is the target, given its derivative there."""
+        found, miss = trial.rates, np.abs(trial.rates.rate - self.rate)
+        hit = (trial.lean * SIGNS[sides] >= 0) & (found.status == Status.CONVERGED)
+        hit &= np.maximum(miss, found.error) <= _TOLERANCE * self.rate
+        self.found[rows[hit], sides[hit]] = (SIGNS[sides] * flows)[hit]
+        self.error[rows[hit], sides[hit]] = ((miss + found.error) / np.abs(by_flow))[hit]
+        return hit
 
     def _remember(self, rows: Ints, sides: Ints, roots: Floats) -> None:
         places = np.vstack([self.trial[rows, sides], self.places[:, rows, sides]])

@@ -52,6 +52,7 @@ class Trial(NamedTuple):
     lean: Floats  # the way in which more flow would help each line's path: ±1, or 0 without one
     slope: Floats  # the rate's derivative in the flow, by the envelope theorem; NaN if unknown
     paths: dict[int, Solution]
+    runner_up: Floats  # the rate at the next minimum, in proportion; ∞ if none was kept
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,10 +162,12 @@ class FreeLines:
         progress: Progress | None = None,
         nearby: Mapping[int, Solution] | None = None,
         near: float | None = None,
+        rivals: float = 0.0,
     ) -> Trial:
         """Solve at these flows. A line with a `nearby` solution only follows that one.
 
-        With `near`, the heuristic is accurate only where it is about that.
+        With `near`, the heuristic is accurate only where it is about that. Other minima are
+        kept up to the share `rivals` above the least.
         """
         lines, taylor = self.at(flows), kind == "taylor"
         solved = solve(
@@ -174,12 +177,17 @@ class FreeLines:
             progress=progress,
             accuracy=PATH_ACCURACY if taylor else np.inf,
             nearby=nearby,
+            rivals=rivals,
         )
         found = Rates(solved.rate, solved.error, solved.status, solved.local)
         if taylor:
             found = Rates(*expansions(solved, lines, near)["taylor"][:3], solved.local)
         rows = np.flatnonzero(np.isin(solved.status, WITH_PATH)).tolist()
-        paths = {row: solved.best(row) for row in rows}
+        paths, runner_up = {}, np.full(len(self), np.inf)
+        for row in rows:
+            paths[row], *others = solved.solutions(row)
+            if others and paths[row].rate:
+                runner_up[row] = found.rate[row] * others[0].rate / paths[row].rate
         pull, slope = np.zeros(len(self)), np.full(len(self), np.nan)
         for row, path in paths.items():
             pull[row] = self._pull(kind, path, row, flows[row])
@@ -187,7 +195,7 @@ class FreeLines:
                 path.multiplier is not None
             ):  # the heuristic is nearly a multiple of the current rate
                 slope[row] = -path.multiplier[0] * pull[row] * found.rate[row] / path.rate
-        return Trial(found, np.sign(pull), slope, paths)
+        return Trial(found, np.sign(pull), slope, paths, runner_up)
 
     def _pull(self, kind: str, found: Solution, row: int, flow: float) -> float:
         """The derivative of the margin in the flow, along a line's path."""

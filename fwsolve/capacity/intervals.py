@@ -128,13 +128,27 @@ def all_ends(lines: FreeLines, rate: float, progress: Progress | None) -> dict[s
     """The ends for each of the five regions."""
     found: dict[str, Ends] = {}
     for kind in KINDS:
-        guess = None
-        if kind == "lower_bound":  # it allows for the same move of the flow as current does
-            guess = SIGNS * lines.flow_before(kind, 1 - SIGNS * found["current"].flow)
-        found[kind] = find_ends(lines, kind, rate, guess)
+        if kind == "lower_bound" and not ou_parameters(lines.sde):
+            found[kind] = _from_current(lines, rate, found["current"])
+        else:
+            found[kind] = find_ends(lines, kind, rate)
         if progress:
             progress(len(found), len(KINDS))
     return found
+
+
+def _from_current(lines: FreeLines, rate: float, current: Ends) -> Ends:
+    """The lower bound allows for the same move of the flow as current does, up to α in place of 1.
+
+    If α ≥ 1, the line's other side is only further off than it was, so no solve is needed.
+    """
+    move = 1 - SIGNS * current.flow
+    flow = lines.flow_before("lower_bound", move)
+    error = np.abs(lines.flow_before("lower_bound", move - current.error) - flow)
+    ends = Ends(SIGNS * flow, error, current.status.copy())
+    rest = np.flatnonzero((lines.measured >= 1) | np.isnan(current.flow).any(1))
+    ends.put(rest, find_ends(lines.select(rest), "lower_bound", rate))
+    return ends
 
 
 def find_ends(lines: FreeLines, kind: str, rate: float, guess: Floats | None = None) -> Ends:
@@ -157,17 +171,43 @@ def find_ends(lines: FreeLines, kind: str, rate: float, guess: Floats | None = N
         ends.put(rows, Ends(flow[rows], error[rows, None], status[rows, None]))
         left &= early
     if left.any():
-        some, copies = _distinct(lines, np.flatnonzero(left))
+        rows = np.flatnonzero(left)
+        some, copies, ratios = _distinct(lines, rows, scaled=kind in ("current", "taylor"))
         found = search_ends(lines.select(some), kind, rate, None if guess is None else guess[some])
-        ends.put(left, Ends(found.flow[copies], found.error[copies], found.status[copies]))
+        ends.put(rows, _scaled(Ends(*(column[copies] for column in found)), ratios))
+        # A line may have safe flows though the more sensitive one that it copies has none.
+        # The heuristic may also jump where the far side of that one takes over.
+        open_ends = np.isnan(ends.flow[rows]) | ((ends.status[rows] == End.JUMP) & (kind == "taylor"))
+        unsure = rows[(np.abs(ratios) != 1) & open_ends.any(1)]
+        if len(unsure):
+            ends.put(unsure, search_ends(lines.select(unsure), kind, rate))
     return ends
 
 
-def _distinct(lines: FreeLines, rows: Ints) -> tuple[Ints, Ints]:
-    """One of each set of equal lines, such as parallel circuits, and which each row copies."""
+def _scaled(ends: Ends, ratios: Floats) -> Ends:
+    """For lines whose flows move by so many times as much, or the other way."""
+    size, turned = np.abs(ratios)[:, None], ratios[:, None] < 0
+    outward, error, status = (
+        np.where(turned, column[:, ::-1], column) for column in (SIGNS * ends.flow, *ends[1:])
+    )
+    moved = np.minimum(1 - size * (1 - outward), 1 - MARGIN)
+    return Ends(SIGNS * np.where(size == 1, outward, moved), size * error, status)
+
+
+def _distinct(lines: FreeLines, rows: Ints, *, scaled: bool) -> tuple[Ints, Ints, Floats]:
+    """One of each set of equal lines, which of them each row copies, and its sensitivity over that.
+
+    Parallel circuits are equal. If the rate depends on the flow's move alone, so are lines whose
+    sensitivities are in proportion, as along a chain: then they are `scaled`.
+    """
     sensitivity = lines.sensitivity[rows]
-    _, exponent = np.frexp(np.abs(sensitivity).max(1, keepdims=True))
-    alike = np.ldexp(sensitivity, -exponent).round(_DIGITS) + 0.0
-    keys = np.c_[alike, exponent, lines.tau[rows], np.nan_to_num(lines.measured[rows], nan=-1)]
-    _, first, copies = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    return rows[first], copies.ravel()
+    largest = np.take_along_axis(sensitivity, np.abs(sensitivity).argmax(1)[:, None], 1)
+    scale = np.where(largest == 0, 1, largest) if scaled else np.ldexp(1.0, np.frexp(largest)[1])
+    alike = (sensitivity / scale).round(_DIGITS) + 0.0
+    measured = np.nan_to_num(lines.measured[rows], nan=-1)
+    keys = np.c_[alike, scale * (not scaled), lines.tau[rows], measured]
+    # The most sensitive comes first, so that copies only shrink its errors.
+    order = np.argsort(-np.abs(scale[:, 0]), kind="stable")
+    _, first, copies = np.unique(keys[order], axis=0, return_index=True, return_inverse=True)
+    first, copies = order[first], copies.ravel()[np.argsort(order)]
+    return rows[first], copies, scale[:, 0] / scale[first[copies], 0]

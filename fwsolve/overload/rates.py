@@ -151,8 +151,12 @@ def solve(
     progress: Progress | None = None,
     accuracy: float = np.inf,
     nearby: Mapping[int, Solution] | None = None,
+    rivals: float = 0.0,
 ) -> Outcomes:
-    """Check the input and search, with no warning. See `Request` for the last two arguments."""
+    """Check the input and search, with no warning. See `Request` for `accuracy` and `nearby`.
+
+    Other minima are kept if they cost more by no more than the share `rivals`.
+    """
     events.checked_lines(lines, len(checked_sde(sde)._start))
     window, forever = window_for(sde, horizon, lines.tau.max() if kind == "temperature" else 0.0)
     tolerance = checked_tolerance(tolerance)
@@ -160,6 +164,7 @@ def solve(
         tolerance,
         np.inf if cutoff is None or cutoff == np.inf else positive("cutoff", cutoff),
         accuracy * np.sqrt(tolerance),
+        factor=Request.factor * (1 + rivals),
         forever=forever,
         guess=None if guess is None else guessed(window, sde._layout, guess, forever),
         nearby=nearby or {},

@@ -12,7 +12,7 @@ from fwsolve.action.search.probes import probes_at
 from fwsolve.action.solution import Solution
 from fwsolve.action.solvers.batched import basis, shots
 from fwsolve.action.solvers.batched.accuracy import Confirmed, confirmed
-from fwsolve.action.solvers.batched.descent import ON_SURFACE, Effort
+from fwsolve.action.solvers.batched.descent import ON_SURFACE, Effort, Stop
 from fwsolve.action.solvers.batched.shots import Ends, Shots
 from fwsolve.arrays import Bools, Floats, Ints
 from fwsolve.status import Route, Status
@@ -62,6 +62,11 @@ class Descents:
         if followed.any():
             parts.append(self._follow(np.unique(self.conditions.problem[rows[followed]])))
         first = Ends.joined(parts)
+        # A flat row may be impossible, and its probes would then only mislead those of the others.
+        flat = rows[~followed & (np.bincount(first.shots.row, minlength=rows[-1] + 1)[rows] == 0)]
+        if len(flat := flat[self.excluded[flat] == 0]):
+            out = screening.excluded(self.window, self.conditions, flat, np.inf, self.request.forever)
+            self.excluded[flat[out]] = np.inf
         self.asked = rows[~followed & (self.excluded[rows] == 0)]  # each must end with evidence
         further, probed = [], self.asked[:0] if self._convex else self.asked
         for _ in range(_MOST_PROBINGS):
@@ -115,7 +120,10 @@ class Descents:
                 np.where(now.wide, basis.wide(self.window.size).most_cells, basis.NARROW.most_cells)
                 // 2
             )
-            finer &= (now.cells < finest) & ~((end.kinked > 0) & _on_surface(ends))
+            walled = finer & shots.could_meet_a_wall(self.window, now) & ~(end.kinked > 0)
+            # One that ran out of steps may only need a fresh start.
+            finer &= (now.cells < finest) | walled | ((end.stop == Stop.NOT_YET) & ~now.wide)
+            finer &= ~((end.kinked > 0) & _on_surface(ends))
             again = whole | finer
             if not again.any():
                 break
@@ -126,7 +134,8 @@ class Descents:
             lost = np.isnan(end.margin)[:, None, None]
             noise = np.where(lost, Shots.joined([batch, now]).noise[: len(now)], now.noise)
             cells = np.where(finer, finest, now.cells)
-            batch = replace(now, noise=noise, cells=cells, relaxed=now.relaxed & False)[again]
+            batch = replace(now, noise=noise, cells=cells, relaxed=now.relaxed & False)
+            batch = shots.crowded(batch, walled)[again]
             ends = self._run(batch)
         return Ends.joined([*finished, ends])
 

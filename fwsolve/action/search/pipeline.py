@@ -141,6 +141,8 @@ def _refine(
         time = guess.time if conditions.free_time[row] else window.horizon
         pending = [*pending, Pending(0.0, replace(guess.on(guess.mesh.stretched(time)), row=row))]
         outcomes.starts[problem] += 1
+    if problem in request.nearby and not known and pending:
+        pending = [] if work.follow(min(pending, key=lambda one: one.floor).start) else pending
     work.descend(pending)
     if conditions.half_spaces is not None:  # the nearer side first
         rows = rows[np.argsort(conditions.half_spaces.gap[rows])]

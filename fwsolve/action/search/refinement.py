@@ -23,10 +23,10 @@ from fwsolve.status import Route, Status
 LONG = 8.0  # relaxation times, within which a path can climb one barrier at little extra cost
 _VERY_LONG = 3 * LONG  # from here on, a horizon goes to the geometric solver
 _ROUGH = 1e-4  # the tolerance on the first mesh
-_NEARING = 0.05  # the same, for a descent that is about to end at a known minimum
 _MIRRORED = 1e-7  # two minima whose rates are this close are taken as mirror images
 _GENEROUS = 30  # times the ceiling, for a start whose time or length is still to be found
 _ALIKE = 0.02  # of how far a path moves
+_NEARING = 0.05  # the same, for a descent that is about to end at a known minimum
 _STEADY = 2.0  # the most that a slope in time may differ from its chord's, for a rate with no dip
 _MOST_ROUNDINGS = 3
 # Shares of the way to the event. Beside a wall, the last millionth can hold much of the action.
@@ -68,7 +68,7 @@ class Refinement:
         return any(one.status in settled or one.reason == adaptive.JUMPS for one in ends)
 
     def is_excluded(self, row: int) -> bool:
-        """Whether a row is proved to be dearer than the ceiling. If so, that is recorded."""
+        """Whether a row is proved to be dearer than the ceiling."""
         budget = (
             2 ** np.ceil(np.log2(self.ceiling))
             if self.ceiling < self.request.cutoff
@@ -95,9 +95,8 @@ class Refinement:
             mirrored = (
                 index and start.row == before.row and start.rate < before.rate * (1 + _MIRRORED)
             )
-            if mirrored and start.status is Status.CONVERGED and not self.request.keeps_rivals:
-                continue
-            if not self.request.keeps_rivals and self._runs_into_a_minimum(start):
+            mirrored = mirrored and start.status is Status.CONVERGED
+            if not self.request.keeps_rivals and (mirrored or self._runs_into_a_minimum(start)):
                 continue
             self._report(len(resting) + index, 2 * len(resting))
             found = self._settled(start)
@@ -105,6 +104,26 @@ class Refinement:
                 found = replace(start, status=Status.INACCURATE, error=np.inf, reason=found.reason)
             self.outcomes.iterations[self.problem] += found.iterations
             self.results.append(found)
+
+    def follow(self, start: Solution) -> bool:
+        """Solve from the minimum of a nearby problem, and say if that worked.
+
+        A rough solve only guides a search, so its mesh is refined but its rate is not confirmed.
+        """
+        constraint = self.outcomes.constraint(start.row)
+        if start.rounding or self.long or self.conditions.free_time[start.row]:
+            return False
+        first = constraint.first_mesh(start.time)
+        if start.route is not Route.REFINING:
+            start = adaptive.fitted(start, first)
+        else:
+            start = adaptive.coarser(start, first) if start.confirmed else start.on(start.mesh)
+        tolerance = self.request.tolerance
+        found = adaptive.solve(constraint, start, tolerance, self.ceiling, confirm=tolerance < _ROUGH)
+        self.outcomes.iterations[self.problem] += found.iterations - start.iterations
+        if found.status is Status.CONVERGED:
+            self.results.append(found)
+        return found.status is Status.CONVERGED
 
     def descend_from_drawn(self, row: int) -> None:
         window, constraint = self.window, self.outcomes.constraint(row)
@@ -181,8 +200,7 @@ class Refinement:
         if self.long and not self.conditions.free_time[start.row] and np.isfinite(start.rate):
             start = geometric.without_wait(constraint, start)
         first = constraint.first_mesh(start.time)
-        refined = start.status is Status.CONVERGED and start.route is Route.REFINING
-        start = adaptive.coarser(start, first) if refined else adaptive.fitted(start, first)
+        start = adaptive.coarser(start, first) if start.confirmed else adaptive.fitted(start, first)
         start = starts.reaching(constraint, start)
         if any(alike(self.window, start, other) for other in self.tried):
             return None

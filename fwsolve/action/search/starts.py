@@ -27,6 +27,7 @@ _NUDGE = 0.03  # of a start, at random, so that none sits on a saddle by symmetr
 _NUDGED_MODES = 3
 _DIP_RANGE = 4.0  # of radii: a dip of the linearised rate that is dearer than this is left out
 _WORTH = 0.25  # of the way to the event, that a probe must come to be a start
+_HELPS = 0.01  # the same, to be part of one
 _FEW, _MANY = 3, 12  # probes that become starts: for a row among others, and for a lone event
 _RIVAL = 0.8  # of the way that the best probe comes
 _LEAP = 1.6  # a probe's gain, from which it has passed a barrier or a flat stretch
@@ -159,9 +160,10 @@ def _teams(probes: Probes, shares: Floats, leaps: Bools, eager: bool, alone: boo
     """For one row, the probes whose sum is a start."""
     pushes = probes.pushes
     order = np.argsort(-shares, kind="stable")
-    order = order[(shares[order] >= _WORTH) & (eager | probes.amplified[order])]
+    order = order[(shares[order] >= _HELPS) & (eager | probes.amplified[order])]
     # The best time for each kind of push, and every time at which one leaps to the event.
-    leaders = order[np.sort(np.unique(pushes.kind[order], return_index=True)[1])]
+    helpers = order[np.sort(np.unique(pushes.kind[order], return_index=True)[1])]
+    order, leaders = order[shares[order] >= _WORTH], helpers[shares[helpers] >= _WORTH]
     others = order[leaps[order] & ~np.isin(order, leaders)][:_MOST_LEAPS]
     if alone:  # a curved event misleads the linearisation about the time, too
         early = pushes.centre[order] < pushes.centre.max()
@@ -174,9 +176,12 @@ def _teams(probes: Probes, shares: Floats, leaps: Bools, eager: bool, alone: boo
         for probe in np.union1d(np.r_[leaders[:most], others], amplified[:_MOST_COMBINED])
     ]
     # Farms that each have a barrier or a dead band to pass may do it together.
-    team = leaders[probes.gain[leaders] > _LEAP][:_MOST_COMBINED]
+    team = helpers[probes.gain[helpers] > _LEAP]
+    if len(team) < 2 or shares[team].sum() < _WORTH:
+        return teams
     team = team[~np.triu(pushes.direction[team] @ pushes.direction[team].T < -0.99).any(0)]
-    teams += [team[:count] for count in range(2, len(team) + 1)]
+    counts = {*range(2, min(len(team), _MOST_COMBINED) + 1), len(team)} - {1}
+    teams += [team[:count] for count in sorted(counts)]
     return teams + [team[[index, 2]] for index in (0, 1) if len(team) > 2]
 
 

@@ -9,7 +9,7 @@ from fwsolve.action.events.conditions import Conditions
 from fwsolve.action.solution import Solution
 from fwsolve.action.solvers.batched import basis
 from fwsolve.action.solvers.batched.descent import OF_ACCURACY, Effort
-from fwsolve.action.solvers.batched.shots import Ends, run
+from fwsolve.action.solvers.batched.shots import Ends, could_meet_a_wall, crowded, run
 from fwsolve.action.window import Window
 from fwsolve.arrays import Bools, Floats
 from fwsolve.status import Status
@@ -83,7 +83,13 @@ def confirmed(
         stuck = ~(gain < _HOPELESS * tolerance + kinked * _CROSSING / cells**2) | (
             cramped & wide & (change < end.unresolved)
         )
-        widen = ~good & ~stuck & ~wide & (cramped | kinked | (cells == basis.NARROW.most_cells))
+        finest = cells == basis.NARROW.most_cells
+        crowd = ~good & ~kinked & ~finest & (cramped | stuck) & could_meet_a_wall(window, ends.shots)
+        stuck &= ~(crowd & np.isfinite(finer))
+        widen = ~good & ~stuck & ~wide & ~crowd & (cramped | kinked | finest)
+        if not (window.structure.additive or window.unforced.any() or not window.structure.time_free):
+            # Beside a wall the refining solver is about as quick, and far more accurate.
+            stuck, widen = stuck | (widen & ~kinked), widen & kinked
         refining_is_slow = kinked.any() and window.unforced.any()
         if widen.sum() < _FEWEST_TO_WIDEN and not (wide.any() or refining_is_slow):
             stuck, widen = stuck | widen, widen & False
@@ -96,7 +102,7 @@ def confirmed(
         order += [rows, members[lost]]
         if last.all():
             break
-        shots = replace(ends.shots, wide=wide | widen)[~last]
+        shots = crowded(replace(ends.shots, wide=wide | widen), crowd)[~last]
         members, rate, earlier, softness = (a[~last] for a in (members, finer, change, softness))
     if not count:
         return result

@@ -63,6 +63,15 @@ def modes_at_nodes(warp: int, cells: int, count: int) -> Floats:
     return orthonormal * np.sign(triangle.diagonal()) / np.sqrt(mesh.weights)[:, None]
 
 
+@lru_cache(maxsize=16)
+def change_of_warp(old: int, new: int) -> Floats:
+    """The matrix that takes a noise from one narrow basis to another."""
+    cells, count = NARROW.most_cells, NARROW.modes
+    mesh = unit_mesh(new, cells)
+    values = unit_mesh(old, cells).values_at(modes_at_nodes(old, cells, count), mesh.ts)
+    return modes_at_nodes(new, cells, count).T @ (mesh.weights[:, None] * values)
+
+
 @lru_cache(maxsize=64)
 def grid(size: Size, warp: int, cells: int, decays: tuple[float, ...]) -> Grid:
     mesh = unit_mesh(warp, cells)

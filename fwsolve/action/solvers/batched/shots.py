@@ -22,6 +22,7 @@ _CELL_SPAN = 8.0  # the most that a cell's width times the drift's coupling may 
 _FEATURE_SPAN = 3.0  # cells of `TimeMesh` that one cell here can resolve
 _ACROSS_KINKS = 4  # cells. With fewer, the corners of a forecast shift the noise-free path by 1%.
 _UNWARPED = 10.0  # up to so many of its fastest time scales, a path needs no warp
+_BY_WALL = 4  # the warp of a path that ends beside a wall
 _STIFF = 4.0  # a decay times the time, from which the mesh must suit that very time
 _TIME_SCALE = 0.4  # of log(time), over which the rate typically changes by about its own size
 _ROUGH = Effort(0, first_tolerance=1e-3)  # for a path that only guides the search
@@ -170,6 +171,21 @@ def blank(
     )
 
 
+def could_meet_a_wall(window: Window, shots: Shots) -> Bools:
+    """Those whose trouble may be a last dash to where the noise fades, which `crowded` helps."""
+    fades = window.structure.time_free and not window.structure.additive
+    return fades & ~shots.wide & (shots.warp < _BY_WALL)
+
+
+def crowded(shots: Shots, some: Bools) -> Shots:
+    """The same noises, some of them in a basis that is crowded towards the event."""
+    noise, modes = shots.noise.copy(), basis.NARROW.modes
+    for warp in set(shots.warp[some].tolist()):
+        own = some & (shots.warp == warp)
+        noise[own, :modes] = basis.change_of_warp(warp, _BY_WALL) @ noise[own, :modes]
+    return replace(shots, noise=noise, warp=np.where(some, _BY_WALL, shots.warp))
+
+
 def with_noises(shots: Shots, noises: Sequence[Callable[[Floats], Floats]]) -> Shots:
     """Project each function, from times (N,) to u (N, k), on its shot's basis."""
     modes = basis.wide(0).modes if shots.wide.any() else basis.NARROW.modes
@@ -195,6 +211,11 @@ def like(
         return lambda ts: source.mesh.values_at(noise, np.maximum(ts + source.time - time, 0))
 
     shots = blank(window, conditions, np.array([source.row for source in sources]), times)
+    # A source that had to be crowded shows that its neighbour has to be.
+    warps = np.array([source.mesh.warp * len(source.mesh.widths) for source in sources])
+    walled = could_meet_a_wall(window, shots) & (warps == _BY_WALL)
+    cells = np.where(walled, basis.NARROW.most_cells // 2, shots.cells)
+    shots = replace(shots, warp=np.where(walled, _BY_WALL, shots.warp), cells=cells)
     depth = [1.0 if s.multiplier is None else 2 * s.rate / s.multiplier[0] for s in sources]
     return with_noises(replace(shots, depth=np.array(depth)), list(map(moved, sources, times)))
 

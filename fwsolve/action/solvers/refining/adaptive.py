@@ -90,7 +90,7 @@ def _solve(
             return replace(finer, status=Status.ABOVE)
         settled = finer.status is Status.CONVERGED and error <= tolerance * finer.rate
         if confirming and settled and not jumps:
-            return replace(finer, error=error)
+            return replace(finer, error=error, confirmed=True)
         latest = _unconfirmed(finer, error if confirming else _UNCONFIRMED * error)
         # A finer mesh that stalls at the same rate takes nothing from what was known.
         agrees = abs(latest.rate - best.rate) <= best.error < latest.error

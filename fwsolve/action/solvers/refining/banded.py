@@ -66,16 +66,21 @@ def _band_by_time(mesh: Mesh, h_px: Floats, metric: Floats) -> Floats:
     """The lower band of Kᵀ·metric·K from dense blocks (N, m, m), a cell at a time."""
     cells, degree, size = len(mesh.widths), mesh.degree, h_px.shape[1]
     count = (degree + 1) * size  # a cell's unknowns, with those of its left edge
-    operator = mesh.stencil[:, :, None, :, None] * np.eye(size)[:, None]
-    nodes = np.arange(degree)
-    operator[:, nodes, :, nodes + 1] -= h_px.reshape(cells, degree, size, size).swapaxes(0, 1)
-    weighted = metric @ operator.reshape(-1, size, count)
+    stencil, nodes = mesh.stencil, np.arange(degree)
+    # With K = D − H_px, the blocks are Σ D D·metric, less two crossed terms, plus H_pxᵀ·metric·H_px.
+    pairs = (stencil[..., :, None] * stencil[..., None, :]).reshape(cells, degree, -1)
+    blocks = pairs.mT @ metric.reshape(cells, degree, -1)
+    blocks = blocks.reshape(cells, degree + 1, degree + 1, size, size)
+    weighted = metric @ h_px
+    crossed = stencil.mT[..., None, None] * weighted.reshape(cells, 1, degree, size, size)
+    blocks[:, :, 1:] -= crossed
+    blocks[:, 1:] -= crossed.transpose(0, 2, 1, 4, 3)
+    blocks[:, nodes + 1, nodes + 1] += (h_px.mT @ weighted).reshape(cells, degree, size, size)
     # Read with rows one longer than they are, each row of a block starts at its diagonal.
-    blocks = np.zeros((cells, count + 1, 2 * count))
-    blocks[:, :count, :count] = operator.reshape(cells, -1, count).mT @ weighted.reshape(
-        cells, -1, count
-    )
-    rows = blocks.reshape(cells, -1)[:, : count * (2 * count + 1)].reshape(cells, count, -1)
+    padded = np.zeros((cells, count + 1, 2, degree + 1, size))
+    square = padded[:, :count, 0].reshape(cells, degree + 1, size, degree + 1, size)
+    square[:] = blocks.swapaxes(2, 3)
+    rows = padded.reshape(cells, -1)[:, : count * (2 * count + 1)].reshape(cells, count, -1)
     band = rows[:, size:, :count].copy()
     band[:-1, -size:] += rows[1:, :size, :count]
     return band.reshape(-1, count).T
@@ -147,8 +152,12 @@ class Factor:
         else:
             raise np.linalg.LinAlgError
         own[:, rows == columns] -= added
-        natural = np.arange(place.size).reshape(place.shape)
-        self._remainder = _at_nodes(natural, (rows, columns), -own / (scale[rows] * scale[columns]))
+        own /= -scale[rows] * scale[columns]
+        if layout.derivative is None:
+            self._remainder = coupling.squared.dense(own)
+        else:
+            natural = np.arange(place.size).reshape(place.shape)
+            self._remainder = _at_nodes(natural, (rows, columns), own)
 
     def path(self, z: Floats) -> Floats:
         """C⁻ᵀz."""
@@ -161,4 +170,5 @@ class Factor:
         return lapack.dtbtrs(self._root, ordered, "L", "N")[0][:, 0]
 
     def remainder(self, path: Floats) -> Floats:
-        return (self._remainder @ path.ravel()).reshape(path.shape)
+        blocks = self._remainder.ndim == 3
+        return (self._remainder @ (path[..., None] if blocks else path.ravel())).reshape(path.shape)
