@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -27,6 +27,7 @@ _MOST_THREADS = 8
 _executables: dict[Hashable, Any] = {}
 
 Arrays = tuple[Any, ...]  # of NumPy or JAX
+_Item, _Result = TypeVar("_Item"), TypeVar("_Result")
 
 
 @contextmanager
@@ -72,7 +73,12 @@ def launch_each(
     if len(batches) <= 1:
         return [launch(function, statics, *arrays) for arrays in batches]
     _executable(function, statics, batches[0])  # here, or each thread would compile it
-    return list(_threads().map(lambda arrays: launch(function, statics, *arrays), batches))
+    return on_all_cores(lambda arrays: launch(function, statics, *arrays), batches)
+
+
+def on_all_cores(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
+    """For work that is mostly compiled code, which leaves Python free for other threads."""
+    return list(_threads("work").map(work, items))
 
 
 def cores() -> int:
@@ -81,8 +87,9 @@ def cores() -> int:
 
 
 @cache
-def _threads() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(cores(), "fwsolve")
+def _threads(purpose: str) -> ThreadPoolExecutor:
+    """Work may wait for a compilation, so each has threads of its own."""
+    return ThreadPoolExecutor(cores(), f"fwsolve {purpose}")
 
 
 def on_device(array: ArrayLike) -> jax.Array:
@@ -115,7 +122,7 @@ def _executable(function: Callable[..., Any], statics: tuple[Any, ...], arrays: 
         stored = compile_cache.load(key, _device())
         # In a thread, which has none of the caller's settings and leaves Ctrl-C free to act.
         work = partial(_compile, key, partial(function, *statics), arrays)
-        _executables[key] = stored or _threads().submit(work).result()
+        _executables[key] = stored or _threads("compile").submit(work).result()
     return _executables[key]
 
 

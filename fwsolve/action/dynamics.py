@@ -99,7 +99,9 @@ class Model:
         return self.program(numbers, t, self.seen(numbers, x))
 
     def branch(self, numbers: jax.Array, t: jax.Array, x: jax.Array) -> jax.Array:
-        return branch(self.program, self.program.values(numbers, t, self.seen(numbers, x)))
+        """It differs on the two sides of a kink in x. Kinks in t alone are `TimeMesh`'s."""
+        values = self.program.values(numbers, t, self.seen(numbers, x))
+        return branch(self.program, values, by=(STATE,))
 
     def hamiltonian(
         self, numbers: jax.Array, t: jax.Array, x: jax.Array, p: jax.Array

@@ -22,7 +22,6 @@ from fwsolve.status import Status
 METHODS = ("importance", "sharp", "direct")
 _WORTH_TILTING = 1  # the least I/ε
 _LARGEST_PREFACTOR = 30  # for each relaxation time. More than this contradicts the rate.
-_MOST_FOLLOWED = 2  # sampled paths that may each lead to a route that the search had missed
 _TOO_LIKELY = "sampling meets the event far more often than the rate allows, by an unknown route"
 
 Report = Callable[[float], None]  # of the share of one estimate that is done
@@ -42,6 +41,7 @@ class Estimator:
     epsilon: float
     method: str
     budget: Budget
+    most_followed: int = 2  # sampled paths that may each lead to a route that the search missed
 
     @property
     def request(self) -> Request:
@@ -89,11 +89,11 @@ class Estimator:
         window = self.window
         prefactor = _LARGEST_PREFACTOR * (1 + window.horizon * window.paces.fastest)
         valley: list[Branch] = []
-        for followed in range(_MOST_FOLLOWED + 1):
+        for followed in range(self.most_followed + 1):
             sampled = self.sample(monitor, survey.branches + valley, report)
             result = replace(sampled.results[-1], rate=survey.least)
             too_likely = result.log_probability > np.log(prefactor) - survey.least / self.epsilon
-            if not (too_likely or sampled.lopsided) or followed == _MOST_FOLLOWED:
+            if not (too_likely or sampled.lopsided) or followed == self.most_followed:
                 break
             before = survey.branches + valley
             survey.add(self._minima_near(survey.outcomes, problem, sampled))

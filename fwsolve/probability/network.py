@@ -22,6 +22,7 @@ from fwsolve.status import Status
 
 _REACH = 2 * MARGIN  # in ε above the least rate. Wide, as there may be thousands of such lines.
 _MINOR = 5  # in the same units: a line that adds less than about 1% to the network
+_MOST_IF_OPTIONAL = 2**16  # samples
 _FAR = 10  # times the rates that matter: lines beyond are not sought, even as the most exposed
 _HIGHEST_CUTOFF = 1e6  # in ε
 _SMALL = 20_000  # lines × coordinates, up to which a linear SDE has every rate solved for
@@ -68,9 +69,13 @@ def from_rates(
     for index, row in enumerate(rows):
         part(index)(0)
         minor = floors[row] > least + _MINOR * epsilon
-        fitting = _rougher(estimator) if minor else estimator
+        optional = floors[row] > least + MARGIN * epsilon and row not in order[:most_exposed]
+        fitting = _rougher(estimator, optional) if minor else estimator
         monitor = monitor_lines(lines.select([row]), window)
-        estimates[row] = fitting.from_minima(minima, index, monitor, part(index))
+        estimate = fitting.from_minima(minima, index, monitor, part(index))
+        slight = estimate.result.log_probability < -least / epsilon - MARGIN
+        if estimate.result.converged or not (optional and slight):
+            estimates[row] = estimate
 
     def result(row: int) -> Probability:
         if started[row] or np.isinf(floors[row]):
@@ -95,11 +100,17 @@ def from_rates(
     return network, [result(row) for row in range(len(lines))]
 
 
-def _rougher(estimator: Estimator) -> Estimator:
-    """The rarest lines cost the most to sample, and matter the least."""
+def _rougher(estimator: Estimator, optional: bool) -> Estimator:
+    """The rarest lines cost the most to sample, and matter the least.
+
+    One that is `optional` adds nothing that shows, and is left as negligible if it does not settle.
+    """
     error = estimator.budget.relative_error
     budget = estimator.budget._replace(relative_error=max(error, min(5 * error, 0.1)))
-    return replace(estimator, budget=budget)
+    if not optional:
+        return replace(estimator, budget=budget)
+    most = min(budget.max_samples or _MOST_IF_OPTIONAL, _MOST_IF_OPTIONAL)
+    return replace(estimator, budget=budget._replace(max_samples=most), most_followed=0)
 
 
 def _rates(estimator: Estimator, sde: SDE, lines: Lines, most_exposed: int) -> Outcomes:

@@ -23,6 +23,7 @@ _ACCURACY = 2e-5
 _MOST_STEPS = 60
 _ROUGH = 1e-3  # a gradient's square from which finer meshes can take over, as beside a kink
 _FAR = 0.25  # a shortfall at the cap, from which a start that stalled is given up
+_BELOW_CAP = 0.2  # in log(radius): so near its cap, a start shows what would happen there
 _RELAXED = 1.5  # times the best linearised radius: a dearer side first tries only its half-space
 _PROBED = 1.3  # times the best radius, since a probe is far from the best noise of its kind
 _MOST_PROBINGS = 3
@@ -260,15 +261,12 @@ class Descents:
         return np.where(np.isinf(radii), at, radii) / _PROBED
 
     def _hopeless(self, ends: Ends) -> Bools:
-        """It stalled at its cap, well short of the event."""
+        """It stalled near its cap, and well short of the event even there."""
         end = ends.end
         ceiling = self._ceilings(self.conditions.problem[ends.shots.row])
-        return (
-            (end.radius**2 / 2 >= 0.95 * ceiling)
-            & (end.shortfall > _FAR)
-            & (end.slope != 0)
-            & (end.margin < 0)
-        )
+        room = np.maximum(np.log(2 * ceiling) / 2 - end.log_radius, 0)
+        short = (end.slope != 0) & (end.margin < 0) & (end.shortfall > _FAR + 2 * room)
+        return short & (room < _BELOW_CAP)
 
     def _contenders(self) -> Ints:
         """The distinct minima that are within their ceilings."""

@@ -26,13 +26,47 @@ from fwsolve.sde.trace.program import Program
 Look = tuple[Array, ...]
 
 
+class Noise(NamedTuple):
+    """√ε σ on each path: (m, paths) or (m, k, paths), or else s (m, paths) and F (m, k) of s·F."""
+
+    values: Array
+    mixing: Array | None = None
+
+    def pushed(self, normals: Array) -> Array:
+        """σ times normals (k, paths)."""
+        if self.mixing is not None:
+            return self.values * (self.mixing @ normals)
+        return self.values * normals if self.values.ndim == 2 else (self.values * normals).sum(1)
+
+    @property
+    def variances(self) -> Array:
+        """The diagonal of σσᵀ, (m, paths)."""
+        if self.mixing is not None:
+            return self.values**2 * (self.mixing**2).sum(1, keepdims=True)
+        return self.values**2 if self.values.ndim == 2 else (self.values**2).sum(1)
+
+    def variance_along(self, c: Array) -> Array:
+        """|cᵀσ|² for each row of c, (rows, paths)."""
+        if self.mixing is not None:
+            mixed = (c[:, None] * self.mixing.T).reshape(-1, len(self.values)) @ self.values
+            return (mixed.reshape(len(c), self.mixing.shape[1], -1) ** 2).sum(1)
+        if self.values.ndim == 2:
+            return _product(c**2, self.values**2)
+        return (jnp.tensordot(c, self.values, 1) ** 2).sum(1)
+
+    def variance_of(self, slopes: Array) -> Array:
+        """The same for each path's own direction, from (m, paths) to (paths,)."""
+        felt = slopes * self.values if self.values.ndim == 2 else (slopes[:, None] * self.values).sum(0)
+        return ((felt if self.mixing is None else self.mixing.T @ felt) ** 2).sum(0)
+
+
 class Observer(Protocol):
-    """The compiled half of a monitor. `noise` is √ε σ, (m, paths) or (m, k, paths)."""
+    """The compiled half of a monitor."""
 
     @property
     def key(self) -> Hashable: ...
 
-    def look(self, data: Array, t: Array, x: Array, noise: Array) -> Look: ...
+    def look(self, data: Array, t: Array, x: Array, noise: Noise) -> Look: ...
 
     def step(
         self, data: Array, before: Look, after: Look, memory: Array, start: Array, end: Array
@@ -63,17 +97,15 @@ class _LineObserver:
     def key(self) -> tuple[bool, bool]:
         return self.any_instant, self.any_thermal
 
-    def look(self, data: Array, t: Array, x: Array, noise: Array) -> Look:
-        c = data[:, 4:]
-        if noise.ndim == 2:
-            return data[:, :1] + _product(c, x), _product(c**2, noise**2)
-        return data[:, :1] + _product(c, x), (jnp.tensordot(c, noise, 1) ** 2).sum(1)
+    def look(self, data: Array, t: Array, x: Array, noise: Noise) -> Look:
+        return data[:, :1] + _product(data[:, 4:], x), noise.variance_along(data[:, 4:])
 
     def step(
         self, data: Array, before: Look, after: Look, memory: Array, start: Array, end: Array
     ) -> tuple[Array, Array]:
         width, tau, start, end = end - start, data[:, 1:2], before[0], after[0]
-        variance = (before[1] + after[1]) * (width / 2)
+        # In Θ the variance is only a correction, for which its first value will do.
+        variance = width * ((before[1] + after[1]) / 2 if self.any_instant else before[1])
         chance = jnp.zeros_like(start)
         if self.any_instant:
             side = jnp.where(start + end < 0, -1, 1)  # no step comes near both limits
@@ -144,17 +176,14 @@ class _MarginObserver:
     def key(self) -> tuple[str, bool]:
         return self.program.key, self.any_time
 
-    def look(self, data: Array, t: Array, x: Array, noise: Array) -> Look:
+    def look(self, data: Array, t: Array, x: Array, noise: Noise) -> Look:
         def terms(x: Array) -> tuple[Array, Array]:
             terminal, running, _ = self.program(data[4:], t, x, data[3:4])
             return terminal, running
 
-        def at(x: Array, noise: Array) -> Look:
-            (terminal, running), slope = jax.value_and_grad(terms, has_aux=True)(x)
-            variance = jnp.sum((slope * noise if noise.ndim == 1 else slope @ noise) ** 2)
-            return terminal, running, jnp.where(jnp.isfinite(variance), variance, 0)
-
-        return jax.vmap(at, -1)(x, noise)
+        (terminal, running), slopes = jax.vmap(jax.value_and_grad(terms, has_aux=True), -1, -1)(x)
+        variance = noise.variance_of(slopes)
+        return terminal, running, jnp.where(jnp.isfinite(variance), variance, 0)
 
     def step(
         self, data: Array, before: Look, after: Look, memory: Array, start: Array, end: Array

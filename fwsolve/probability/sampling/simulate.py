@@ -20,7 +20,7 @@ from fwsolve.action.structure import Structure
 from fwsolve.action.window import Window
 from fwsolve.arrays import Bools, Floats
 from fwsolve.compiled import launch
-from fwsolve.probability.sampling.monitor import Monitor, Observer
+from fwsolve.probability.sampling.monitor import Monitor, Noise, Observer
 
 CHUNK = 16  # steps to a launch: one compilation then serves every number of steps
 KEPT = 4  # of those steps, whose states come back
@@ -35,30 +35,27 @@ class State(NamedTuple):
     met: Floats  # (events + 1, paths): the chance of each event so far and, last, of any
 
 
-def _ito_term(structure: Structure, noise_at: Callable[[Array], Array], x: Array) -> Array:
+def _ito_term(structure: Structure, noise_at: Callable[[Array], Noise], x: Array) -> Array:
     """½ Σⱼₖ σⱼₖ ∂σᵢₖ/∂xⱼ, by which the Stratonovich drift falls short of the Itô one."""
     if structure.additive:
         return jnp.zeros_like(x)
-    noise, vary = jax.linearize(noise_at, x)
+    mixing = noise_at(x).mixing
+    noise, vary = jax.linearize(lambda x: noise_at(x).values, x)
     if structure.uncoupled:
-        term = (noise * vary(jnp.ones_like(x))).reshape(len(x), -1).sum(1)
-    elif structure.diagonal:
-        own = structure.uses.colours, np.arange(len(x))
-        term = noise * jax.vmap(vary)(structure.uses.seeds)[own]
+        terms = noise * vary(jnp.ones_like(x))
+        terms = terms.sum(1) if terms.ndim == 3 else terms
+        terms = (terms if mixing is None else terms * (mixing**2).sum(1, keepdims=True))[None]
+    elif noise.ndim == 3:
+        terms = jnp.einsum("kikp->kip", jax.vmap(vary, 1)(noise))
     else:
-        term = jnp.einsum("kik->i", jax.vmap(vary)(noise.T))
-    return jnp.where(jnp.isfinite(term), term / 2, 0)
-
-
-def _mixed_ito_term(structure: Structure, numbers: Array, t: Array, x: Array) -> Array:
-    """The same for σ = s·F, where it is ½ Σⱼ sⱼ (FFᵀ)ᵢⱼ ∂sᵢ/∂xⱼ and needs few derivatives."""
-    program, (rows, columns) = structure.mixed_program, structure.uses.entries
-    mixing = program(numbers, t, x)[2]
-    scale, vary = jax.linearize(lambda x: program(numbers, t, x)[1][:, 0], x)
-    slopes = jax.vmap(vary)(structure.uses.seeds)[structure.uses.colours[columns], rows]
-    terms = slopes * scale[columns] * (mixing @ mixing.T)[rows, columns]
-    term = (rows == np.arange(len(x))[:, None]) @ jnp.where(jnp.isfinite(terms), terms, 0)
-    return term / 2
+        # For σ = s·F it is ½ Σⱼ sⱼ (FFᵀ)ᵢⱼ ∂sᵢ/∂xⱼ, and each row i meets one j of each colour.
+        pattern, each = structure.uses, np.arange(len(x))
+        met = pattern.mask & (pattern.seeds[:, None] > 0)
+        overlap = np.eye(len(x)) if mixing is None else mixing @ mixing.T
+        weights = overlap[each, met.argmax(2)] * met.any(2)
+        slopes = jax.vmap(lambda seed: vary(seed[:, None] + 0 * x))(pattern.seeds)
+        terms = slopes * noise[met.argmax(2)] * weights[..., None]
+    return jnp.where(jnp.isfinite(terms), terms, 0).sum(0) / 2
 
 
 def _advance(structure: Structure, observer: Observer, *arrays: Array) -> tuple[Array, ...]:
@@ -70,17 +67,15 @@ def _advance(structure: Structure, observer: Observer, *arrays: Array) -> tuple[
     program = structure.mixed_program
     mixing = program(numbers, ts[0], state[0][:, 0])[2] if structure.mixing else None
 
-    def whole(noise: Array) -> Array:
-        return noise if mixing is None else noise[:, None] * mixing[..., None]
-
-    def coefficients(t: Array, x: Array) -> tuple[Array, Array]:
+    def within_walls(t: Array, x: Array) -> tuple[Array, Noise]:
         drift, noise, *_ = program(numbers, t, x)
         noise = noise if mixing is None else noise[:, 0]
+        noise = jnp.broadcast_to(noise, noise.shape[:-1] + x.shape[-1:])
         # Just past an edge that is no known wall, a square root is NaN where it should be 0.
-        return drift, root * jnp.where(jnp.isnan(noise), 0, noise)
+        return drift, Noise(root * jnp.where(jnp.isnan(noise), 0, noise), mixing)
 
-    def at(t: Array, x: Array) -> tuple[Array, Array]:
-        return jax.vmap(coefficients, (None, -1), -1)(t, jnp.clip(x, low, high))
+    def at(t: Array, x: Array) -> tuple[Array, Noise]:
+        return within_walls(t, jnp.clip(x, low, high))
 
     def step(
         state: tuple[Array, ...], inputs: tuple[Array, ...]
@@ -88,30 +83,21 @@ def _advance(structure: Structure, observer: Observer, *arrays: Array) -> tuple[
         (x, memory, met), (start, end, normal) = state, inputs
         width, seen = end - start, jnp.clip(x, low, high)
         inside = start + 1e-6 * width, end - 1e-6 * width  # the coefficients may jump at either end
-        noise = at(inside[0], x)[1]
+        noise, slope = at(inside[0], x)[1], normal / jnp.sqrt(width)
 
-        def push(noise: Array) -> Array:
-            pushed = noise * (normal if mixing is None else mixing @ normal)
-            return (pushed if noise.ndim == 2 else pushed.sum(1)) / jnp.sqrt(width)
-
-        def ito_term(x: Array) -> Array:
-            if mixing is not None:
-                return root**2 * _mixed_ito_term(structure, numbers, inside[0], x)
-            return _ito_term(structure, lambda x: coefficients(inside[0], x)[1], x)
-
-        variance = width * (noise**2 if structure.diagonal else (whole(noise) ** 2).sum(1))
-        near = jnp.minimum(seen - low, high - seen) ** 2 <= _NEAR_WALL**2 * variance
-        ito = jax.vmap(ito_term, -1, -1)(seen)
+        ito = _ito_term(structure, lambda x: within_walls(inside[0], x)[1], seen)
+        near = jnp.minimum(seen - low, high - seen) ** 2 <= _NEAR_WALL**2 * width * noise.variances
+        fixed = jnp.where(near, noise.pushed(slope), -ito)
+        slope = slope if mixing is None else mixing @ slope
 
         def field(t: Any, y: Array, _: None) -> Array:
             drift, here = at(jnp.clip(t, *inside), y)
-            return drift + jnp.where(near, push(noise), push(here) - ito)
+            return drift + fixed + jnp.where(near, 0, Noise(here.values).pushed(slope))
 
         solver, term = diffrax.Heun(scan_kind="lax"), diffrax.ODETerm(field)
         moved = solver.step(term, start, end, x, None, None, False)[0]
-        before = observer.look(data, inside[0], seen, whole(noise))
-        later = whole(at(inside[1], moved)[1])
-        after = observer.look(data, inside[1], jnp.clip(moved, low, high), later)
+        before = observer.look(data, inside[0], seen, noise)
+        after = observer.look(data, inside[1], jnp.clip(moved, low, high), at(inside[1], moved)[1])
         chance, memory = observer.step(data, before, after, memory, start, end)
         # Parallel lines share one bridge, so the chance of any event is the largest, not the sum.
         chance = jnp.vstack([chance, chance.max(0)])

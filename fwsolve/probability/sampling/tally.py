@@ -1,7 +1,8 @@
 """Sampling to a relative error, with the time step halved until its bias is as small."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from scipy.special import betaincinv, logsumexp
 
 from fwsolve.arrays import Bools, Floats, Ints
-from fwsolve.compiled import launch, on_device
+from fwsolve.compiled import cores, launch, on_all_cores, on_device
 from fwsolve.probability.branches import Branch
 from fwsolve.probability.results import Outcome, Probability
 from fwsolve.probability.sampling.simulate import CHUNK, KEPT, Simulator
@@ -18,7 +19,7 @@ from fwsolve.probability.sampling.tilts import Mixture, mixture
 _FEWEST_STEPS, _MOST_STEPS = 64, 2**13
 _FEWEST_SAMPLES, _MOST_SAMPLES = 4096, 2**20
 _MOST_WORK = 2**29  # samples × steps, unless the caller gives a number of samples
-_TILTS = 32  # to a launch
+_FEW_TILTS, _MANY_TILTS = 8, 32  # to a launch
 _MOST_STATES = 64
 _TRUSTED = 100  # effective samples
 _HEAVIEST = 0.05  # one path's share of Σw²
@@ -60,15 +61,26 @@ def _log_ratios(shifts: jax.Array, normals: jax.Array) -> jax.Array:
 def _add_log_ratios(total: Floats, shifts: Floats, normals: Floats) -> None:
     """Each tilt's log likelihood ratio. In JAX, as BLAS's idle threads would slow the stepping."""
     felt, normals_there = np.flatnonzero(shifts.any(1)), on_device(normals)
-    for first in range(0, len(felt), _TILTS):
-        rows = felt[first : first + _TILTS]
-        block = shifts[np.resize(rows, _TILTS)]
+    step = _FEW_TILTS if len(shifts) <= 2 * _FEW_TILTS else _MANY_TILTS
+    for first in range(0, len(felt), step):
+        rows = felt[first : first + step]
+        block = shifts[np.resize(rows, step)]
         total[rows] += launch(_log_ratios, (), block, normals_there)[: len(rows)]
 
 
-def _draw(simulator: Simulator, ts: Floats, tilts: Mixture, random: np.random.Generator) -> _Batch:
+def _batches(simulator: Simulator, ts: Floats, tilts: Mixture, seed: int) -> Iterator[_Batch]:
+    """Each has a seed of its own, so that the result does not depend on the number of cores."""
+    seeds, draw = np.random.SeedSequence(seed), partial(_draw, simulator, ts, tilts)
+    yield draw(*seeds.spawn(1))  # alone, as it may have to compile
+    while True:
+        yield from on_all_cores(draw, seeds.spawn(cores()))
+
+
+def _draw(simulator: Simulator, ts: Floats, tilts: Mixture, seed: np.random.SeedSequence) -> _Batch:
     count, tilted = simulator.batch, len(tilts.shares) > 1
-    chosen = random.choice(len(tilts.shares), count, p=tilts.shares)
+    random = np.random.Generator(np.random.SFC64(seed))  # the quickest that NumPy has
+    counts = random.multinomial(count, tilts.shares)  # the paths of one tilt are neighbours
+    ends = np.cumsum(counts)
     log_ratios = np.zeros((len(tilts.shares), count))
     fine = coarse = simulator.start()
     kept, states = _kept_steps(len(ts) - 1), []
@@ -76,7 +88,8 @@ def _draw(simulator: Simulator, ts: Floats, tilts: Mixture, random: np.random.Ge
         normals = random.standard_normal((2 * CHUNK * simulator.noises, count))
         if tilted:
             shifts = tilts.shifts[:, first : first + 2 * CHUNK].reshape(len(log_ratios), -1)
-            normals += shifts.T[:, chosen]
+            for tilt in np.flatnonzero(counts).tolist():
+                normals[:, ends[tilt] - counts[tilt] : ends[tilt]] += shifts[tilt, :, None]
             _add_log_ratios(log_ratios, shifts, normals)
         normals = normals.reshape(2 * CHUNK, -1, count)
         times = ts[first : first + 2 * CHUNK + 1]
@@ -87,7 +100,9 @@ def _draw(simulator: Simulator, ts: Floats, tilts: Mixture, random: np.random.Ge
         )
     log_weights = -logsumexp(log_ratios + np.log(tilts.shares)[:, None], axis=0)
     met, lost = simulator.finish(fine)
-    return _Batch(met, simulator.finish(coarse)[0], lost, log_weights, np.concatenate(states))
+    parts = met, simulator.finish(coarse)[0], lost, log_weights, np.concatenate(states)
+    order = random.permutation(count)  # since only the first of a last batch are used
+    return _Batch._make(part[..., order] for part in parts)
 
 
 @dataclass(eq=False)
@@ -168,8 +183,9 @@ def sample(
         most = budget.max_samples or max(affordable, _FEWEST_SAMPLES)
         events = len(monitor.memory) + 1
         tally, finer = _Tally(np.zeros((5, events)), np.zeros(events)), 1.0
+        batches = _batches(simulator, ts, tilts, budget.seed)
         while tally.count < most and finer == 1:
-            batch = _draw(simulator, ts, tilts, random)
+            batch = next(batches)
             tally.add(_Batch._make(array[..., : most - tally.count] for array in batch), random)
             error = tally.error(-1, bool(branches))
             if steps < _MOST_STEPS:

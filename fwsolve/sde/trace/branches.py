@@ -35,8 +35,8 @@ def _switches(step: Step, inputs: list[Any], outputs: list[Any]) -> list[Any]:
 
 
 @cache
-def _varying_steps(program: Program, results: tuple[int, ...]) -> list[Step]:
-    varying, needed, steps = reached_from(program, TIME, STATE), set(results), []
+def _varying_steps(program: Program, results: tuple[int, ...], by: tuple[int, ...]) -> list[Step]:
+    varying, needed, steps = reached_from(program, *by), set(results), []
     for step in reversed(program.steps):
         if needed.intersection(step.outputs):
             needed.update(step.inputs, step.same_as)
@@ -44,11 +44,14 @@ def _varying_steps(program: Program, results: tuple[int, ...]) -> list[Step]:
     return steps
 
 
-def branch(program: Program, values: Values, *results: int) -> jax.Array:
-    """A hash of every choice on the way to some results, or to all. It is exact as a float."""
+def branch(program: Program, values: Values, *results: int, by: tuple[int, ...] = (TIME, STATE)) -> jax.Array:
+    """A hash of every choice on the way to some results, or to all. It is exact as a float.
+
+    Only those choices count that depend on one of the arguments `by`.
+    """
     weights = np.random.default_rng(0)
     total = jnp.zeros((), jnp.int64)
-    for step in _varying_steps(program, results or program.results):
+    for step in _varying_steps(program, results or program.results, by):
         inputs, outputs = ([values[s] for s in slots] for slots in (step.inputs, step.outputs))
         for switch in _switches(step, inputs, outputs):
             total += jnp.sum(switch.astype(jnp.int64) * weights.integers(1, 2**30, switch.shape))

@@ -82,7 +82,7 @@ class Program:
     def values(self, numbers: jax.Array, *arguments: jax.Array) -> Values:
         """Run every step, and return every value.
 
-        Arguments may have one more axis, last, for many points; t must have it if any has. So then
+        Arguments may have one more axis, last, for many points; t or x must if any does. So then
         has every value that depends on them. That axis is long, and XLA vectorises along it.
         """
         return self._run(self.steps, self._inputs(numbers, arguments))
@@ -134,7 +134,7 @@ class Program:
         return jax.vmap(step.apply, ([-1 if m else None for m in many],), -1)(inputs)
 
     def _results(self, values: Values) -> list[jax.Array]:
-        last = (1,) if self.has_points(values, TIME) else ()
+        last = (1,) if self.has_points(values, TIME) or self.has_points(values, STATE) else ()
         return [
             values[slot]
             if self.has_points(values, slot)

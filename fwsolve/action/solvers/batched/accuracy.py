@@ -16,11 +16,13 @@ from fwsolve.status import Status
 
 _MOST_STEPS = 25  # on each finer mesh
 _FEWEST_TO_WIDEN = 4  # paths. For fewer, the refining solver is quicker than compiling again.
+_FEWEST_BY_TIME = 48  # the same for kinks in time alone, on which that solver has cells end
 _GRADIENT_SHARE = 0.02  # of the tolerance, that the gradient's square may be
 _HOPELESS = 10  # times the tolerance: a gain that a descent has failed to collect
 _CROSSING = 0.02  # the most of such a gain that crossing a kink explains, on one cell
 _SOFTEST_BY_KINK = 10.0  # curvatures that are measured across a kink are mostly noise
 _FINAL = 1e-7  # the tolerance, at most, of a path that users will see
+_AT_EDGE = 1e-9  # of a cell
 _ROUNDING = 1e-11
 
 
@@ -71,8 +73,9 @@ def confirmed(
         change = np.where(cells > shots.cells, np.abs(finer / rate - 1), np.inf)
         softness = np.fmax(softness, end.softness)
         result.steps[members] += np.nan_to_num(end.steps)
-        kinked = end.kinked > 0
-        softness = np.where(kinked, np.minimum(softness, _SOFTEST_BY_KINK), softness)
+        in_state = end.kinked > 0
+        kinked = in_state | _straddles_a_kink(conditions, ends)
+        softness = np.where(in_state, np.minimum(softness, _SOFTEST_BY_KINK), softness)
         gain = 2 * softness * end.steepness + 4 * end.shortfall**2
         error = np.where(kinked, np.maximum(2 * change, earlier / 2), change)
         error += gain + end.unresolved + _ROUNDING
@@ -90,8 +93,9 @@ def confirmed(
         if not (window.structure.additive or window.unforced.any() or not window.structure.time_free):
             # Beside a wall the refining solver is about as quick, and far more accurate.
             stuck, widen = stuck | (widen & ~kinked), widen & kinked
-        refining_is_slow = kinked.any() and window.unforced.any()
-        if widen.sum() < _FEWEST_TO_WIDEN and not (wide.any() or refining_is_slow):
+        refining_is_slow = in_state.any() and window.unforced.any()
+        fewest = _FEWEST_TO_WIDEN if (widen & in_state).any() or not kinked.any() else _FEWEST_BY_TIME
+        if widen.sum() < fewest and not (wide.any() or refining_is_slow):
             stuck, widen = stuck | widen, widen & False
         last = good | stuck | (cells == largest.most_cells)
         found, lost = last & np.isfinite(finer), last & ~np.isfinite(finer)
@@ -107,6 +111,14 @@ def confirmed(
     if not count:
         return result
     return result._replace(ends=Ends.joined(parts)[np.argsort(np.concatenate(order))])
+
+
+def _straddles_a_kink(conditions: Conditions, ends: Ends) -> Bools:
+    """Whether the coefficients have a kink in time that is not at the edge of a cell."""
+    shots, shares = ends.shots, conditions.timing.kinks / ends.shots.time[:, None]
+    places = shares * shots.cells[:, None]
+    off_edge = (np.abs(places - np.rint(places)) > _AT_EDGE) | (shots.warp[:, None] > 0)
+    return (off_edge & (shares < 1 - _AT_EDGE)).any(1)
 
 
 def _rates(ends: Ends) -> Floats:

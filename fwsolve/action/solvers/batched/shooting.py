@@ -22,7 +22,7 @@ from fwsolve.action.solvers.batched.basis import DEGREE, Grid
 from fwsolve.action.solvers.batched.products import applied, over_nodes, total
 from fwsolve.arrays import Either
 from fwsolve.sde.trace.branches import branch
-from fwsolve.sde.trace.program import Program
+from fwsolve.sde.trace.program import STATE, Program
 
 _MOST_SWEEPS = 40  # a cell that needs more is too wide
 _WATCHED_NODE = DEGREE // 3  # here and at the last node, an iteration is seen to settle
@@ -179,7 +179,8 @@ class Shooting:
 
         def at(t: jax.Array, moves: jax.Array, data: jax.Array) -> jax.Array:
             x = self.x0 + moves
-            own = branch(event, event.values(self.event_numbers, t, x, data), event.results[1])
+            values = event.values(self.event_numbers, t, x, data)
+            own = branch(event, values, event.results[1], by=(STATE,))
             return model.branch(self.numbers, t, x) + np.pi * own
 
         def widen(cell: jax.Array, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
