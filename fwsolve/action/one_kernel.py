@@ -39,11 +39,12 @@ def as_one_kernel(work: Callable[[], _T]) -> tuple[_T, jax.Array]:
         return jax.core.eval_jaxpr(traced.jaxpr, inputs), read
 
     arguments = enumerate(traced.consts)
-    given = {i: value for i, value in arguments if isinstance(value, jax.core.Tracer) and value.size}
+    given = {
+        i: value for i, value in arguments if isinstance(value, jax.core.Tracer) and value.size
+    }
     results = jax.jit(kernel)(given)
     if _operations(traced.jaxpr) <= _ALLOWED:
         results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-    else: print("UNFUSED", _operations(traced.jaxpr) - _ALLOWED)
     return jax.tree.unflatten(jax.tree.structure(shapes), results[0]), results[1]
 
 

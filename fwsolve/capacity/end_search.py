@@ -43,7 +43,14 @@ def search_ends(lines: FreeLines, kind: str, rate: float, guess: Floats | None =
             break
         flows = SIGNS[sides] * search.trial[rows, sides]
         tolerance = _ROUGH if guess is None and not search.sweeps else _TOLERANCE
-        trial = lines.select(rows).probe(kind, flows, _CUTOFF * rate, tolerance, near=rate, rivals=_STEEPER * _NEARLY * (tolerance == _TOLERANCE))
+        trial = lines.select(rows).probe(
+            kind,
+            flows,
+            _CUTOFF * rate,
+            tolerance,
+            near=rate,
+            rivals=_STEEPER * _NEARLY * (tolerance == _TOLERANCE),
+        )
         search.learn(rows, sides, trial)
         if search.sweeps <= _MOST_FOLLOWED:
             miss = np.abs(trial.rates.rate / rate - 1)
@@ -188,7 +195,9 @@ class _Search:
             slope = np.diff(self.misses, axis=0)[0] / np.diff(self.places, axis=0)[0]
             secant = self.places[0] - self.misses[0] / slope
         # Half the estimate, since the slope may be that of a long chord.
-        by_flow = np.where(np.isfinite(trial.slope), trial.slope / 2, np.sqrt(self.rate) * slope[here])
+        by_flow = np.where(
+            np.isfinite(trial.slope), trial.slope / 2, np.sqrt(self.rate) * slope[here]
+        )
         hit = self.take_hits(rows, sides, SIGNS[sides] * flows, trial, by_flow)
         safe, unsafe = hit | found.at_least(self.rate), ~hit & found.below(self.rate)
 

@@ -177,7 +177,9 @@ def find_ends(lines: FreeLines, kind: str, rate: float, guess: Floats | None = N
         ends.put(rows, _scaled(Ends(*(column[copies] for column in found)), ratios))
         # A line may have safe flows though the more sensitive one that it copies has none.
         # The heuristic may also jump where the far side of that one takes over.
-        open_ends = np.isnan(ends.flow[rows]) | ((ends.status[rows] == End.JUMP) & (kind == "taylor"))
+        open_ends = np.isnan(ends.flow[rows]) | (
+            (ends.status[rows] == End.JUMP) & (kind == "taylor")
+        )
         unsure = rows[(np.abs(ratios) != 1) & open_ends.any(1)]
         if len(unsure):
             ends.put(unsure, search_ends(lines.select(unsure), kind, rate))

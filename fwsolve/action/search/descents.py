@@ -66,7 +66,9 @@ class Descents:
         # A flat row may be impossible, and its probes would then only mislead those of the others.
         flat = rows[~followed & (np.bincount(first.shots.row, minlength=rows[-1] + 1)[rows] == 0)]
         if len(flat := flat[self.excluded[flat] == 0]):
-            out = screening.excluded(self.window, self.conditions, flat, np.inf, self.request.forever)
+            out = screening.excluded(
+                self.window, self.conditions, flat, np.inf, self.request.forever
+            )
             self.excluded[flat[out]] = np.inf
         self.asked = rows[~followed & (self.excluded[rows] == 0)]  # each must end with evidence
         further, probed = [], self.asked[:0] if self._convex else self.asked

@@ -119,7 +119,9 @@ class Refinement:
         else:
             start = adaptive.coarser(start, first) if start.confirmed else start.on(start.mesh)
         tolerance = self.request.tolerance
-        found = adaptive.solve(constraint, start, tolerance, self.ceiling, confirm=tolerance < _ROUGH)
+        found = adaptive.solve(
+            constraint, start, tolerance, self.ceiling, confirm=tolerance < _ROUGH
+        )
         self.outcomes.iterations[self.problem] += found.iterations - start.iterations
         if found.status is Status.CONVERGED:
             self.results.append(found)

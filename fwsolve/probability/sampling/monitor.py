@@ -56,7 +56,11 @@ class Noise(NamedTuple):
 
     def variance_of(self, slopes: Array) -> Array:
         """The same for each path's own direction, from (m, paths) to (paths,)."""
-        felt = slopes * self.values if self.values.ndim == 2 else (slopes[:, None] * self.values).sum(0)
+        felt = (
+            slopes * self.values
+            if self.values.ndim == 2
+            else (slopes[:, None] * self.values).sum(0)
+        )
         return ((felt if self.mixing is None else self.mixing.T @ felt) ** 2).sum(0)
 
 

@@ -44,7 +44,9 @@ def _varying_steps(program: Program, results: tuple[int, ...], by: tuple[int, ..
     return steps
 
 
-def branch(program: Program, values: Values, *results: int, by: tuple[int, ...] = (TIME, STATE)) -> jax.Array:
+def branch(
+    program: Program, values: Values, *results: int, by: tuple[int, ...] = (TIME, STATE)
+) -> jax.Array:
     """A hash of every choice on the way to some results, or to all. It is exact as a float.
 
     Only those choices count that depend on one of the arguments `by`.

@@ -87,14 +87,20 @@ def confirmed(
             cramped & wide & (change < end.unresolved)
         )
         finest = cells == basis.NARROW.most_cells
-        crowd = ~good & ~kinked & ~finest & (cramped | stuck) & could_meet_a_wall(window, ends.shots)
+        crowd = (
+            ~good & ~kinked & ~finest & (cramped | stuck) & could_meet_a_wall(window, ends.shots)
+        )
         stuck &= ~(crowd & np.isfinite(finer))
         widen = ~good & ~stuck & ~wide & ~crowd & (cramped | kinked | finest)
-        if not (window.structure.additive or window.unforced.any() or not window.structure.time_free):
+        if not (
+            window.structure.additive or window.unforced.any() or not window.structure.time_free
+        ):
             # Beside a wall the refining solver is about as quick, and far more accurate.
             stuck, widen = stuck | (widen & ~kinked), widen & kinked
         refining_is_slow = in_state.any() and window.unforced.any()
-        fewest = _FEWEST_TO_WIDEN if (widen & in_state).any() or not kinked.any() else _FEWEST_BY_TIME
+        fewest = (
+            _FEWEST_TO_WIDEN if (widen & in_state).any() or not kinked.any() else _FEWEST_BY_TIME
+        )
         if widen.sum() < fewest and not (wide.any() or refining_is_slow):
             stuck, widen = stuck | widen, widen & False
         last = good | stuck | (cells == largest.most_cells)

@@ -154,7 +154,9 @@ def begin(start: Start, noise: Array, effort: Effort) -> State:
     return State(
         _Iterate(ends, jnp.zeros((count, size)), jnp.zeros((count, size + 1))),
         lbfgs.Memory.empty(count, size + 1, _HISTORY),
-        Trial(log_radius, start.time, jnp.full(count, effort.first_tolerance), noise / radius[:, None]),
+        Trial(
+            log_radius, start.time, jnp.full(count, effort.first_tolerance), noise / radius[:, None]
+        ),
     )
 
 
@@ -288,7 +290,9 @@ def _judged(
     )
 
 
-def _next_trial(effort: Effort, start: Start, end: End, now: _Iterate, memory: lbfgs.Memory) -> Trial:
+def _next_trial(
+    effort: Effort, start: Start, end: End, now: _Iterate, memory: lbfgs.Memory
+) -> Trial:
     lost, running = jnp.isnan(end.margin), end.stop == Stop.NOT_YET
     change = jnp.where(running & ~lost, lbfgs.step(memory, now.gradient), 0)
     change *= jnp.minimum(1, _LONGEST_STEP / jnp.sqrt(jnp.sum(change**2) + 1e-300))

@@ -8,7 +8,6 @@ and Wright, Numerical Optimization, section 7.2.
 import warnings
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array

@@ -246,7 +246,9 @@ def run(
     places: dict[int, Place] = {}
     for some, kernel, width in _kernels(window, conditions, shots, waves):
         if compete and places:
-            np.minimum(start.cap, best[problem] * effort.cap_factor + effort.cap_slack, out=start.cap)
+            np.minimum(
+                start.cap, best[problem] * effort.cap_factor + effort.cap_slack, out=start.cap
+            )
         ended = kernel.run(rows[some, :width], effort)
         end, table[some] = ended.end, ended.table
         noise.reshape(count, -1)[some, : ended.noise.shape[1]] = ended.noise
@@ -256,7 +258,10 @@ def run(
             np.minimum.at(best, problem[some], np.where(leading, end.rate, np.inf))
         stale = (end.stop == Stop.NOT_YET) | (end.stop == Stop.STALLED)
         if effort.most_steps and stale.any():  # their last trials may not have been taken
-            start.time[some], rows[some, width - ended.noise.shape[1] : width] = end.time, ended.noise
+            start.time[some], rows[some, width - ended.noise.shape[1] : width] = (
+                end.time,
+                ended.noise,
+            )
             again = kernel.run(rows[some[stale], :width], Effort(0))
             End(*table.T).kinked[some[stale]] = again.end.kinked
             places.update(zip(some[stale].tolist(), again.places(), strict=True))
@@ -316,7 +321,10 @@ def drive(window: Window, conditions: Conditions, shots: Shots) -> Floats:
     rows = _rows(window, conditions, shots, normal=1.0)  # an event that is defined everywhere
     kernels = _kernels(window, conditions, shots)
     return np.concatenate(
-        [kernel.run(rows[some, :width], _ROUGH, adjoint=False).paths() for some, kernel, width in kernels]
+        [
+            kernel.run(rows[some, :width], _ROUGH, adjoint=False).paths()
+            for some, kernel, width in kernels
+        ]
     )
 
 
@@ -359,7 +367,10 @@ def _kernels(
             size = basis.wide(window.size) if wide else basis.NARROW
             grid = basis.grid(size, warp, cells, _decays(window, time))
             step = max(_AT_ONCE // (size.most_cells * window.size) // BATCH, cores()) * BATCH
-            kernel, width = Kernel(window, conditions, grid, cells), fixed + size.modes * shots.noise.shape[2]
+            kernel, width = (
+                Kernel(window, conditions, grid, cells),
+                fixed + size.modes * shots.noise.shape[2],
+            )
             for first in range(0, len(members), step):
                 yield np.array(members[first : first + step]), kernel, width
 
@@ -374,7 +385,9 @@ def _groups(
         ratio = np.maximum(shots.time / window.horizon, _STIFF / stiffness / 2)
         times = (window.horizon * 2 ** np.rint(np.log2(ratio))).tolist()
     groups = defaultdict(list)
-    keys = list(zip(*(a.tolist() for a in (shots.wide, shots.warp, shots.cells)), times, strict=True))
+    keys = list(
+        zip(*(a.tolist() for a in (shots.wide, shots.warp, shots.cells)), times, strict=True)
+    )
     for index in some.tolist():
         groups[keys[index]].append(index)
     return groups

@@ -34,7 +34,9 @@ _UNFINISHED = 0.01  # of the span: a start that misses the event by more is as g
 _FAINT = 0.2  # of the action: a multiplier times the span, which is 2 for a linear problem
 _CURVATURE_FLOOR = 1e-2  # keeps the preconditioner positive along a free direction
 _NEAR_WALL = 0.98  # of the way there. A solved path that keeps further off needs no barrier.
-_LEAVING = 30  # times its first distance from a wall: a path that goes further has a sharp start in y
+_LEAVING = (
+    30  # times its first distance from a wall: a path that goes further has a sharp start in y
+)
 _ROOM_PER_STEP = 0.9  # the share of the way to a wall that one step may cover
 
 
@@ -44,7 +46,7 @@ class Point(NamedTuple):
     costate: Floats
     speed: Floats  # x'
     covariance: Floats  # σσᵀ + δ, (N, m) or (N, m, m)
-    precision: Floats  # its inverse 
+    precision: Floats  # its inverse
     derivatives: Derivatives
     excess: Floats
     multiplier: Floats  # the event's next one
@@ -144,7 +146,18 @@ class Augmented:
         defined = np.isfinite(merit + sum(part.sum() for part in derivatives))
         self.refusals += not defined
         merit = float(merit) if defined else np.inf
-        return Point(path, integrand, costate, speed, covariance, precision, derivatives, excess, multiplier, merit)
+        return Point(
+            path,
+            integrand,
+            costate,
+            speed,
+            covariance,
+            precision,
+            derivatives,
+            excess,
+            multiplier,
+            merit,
+        )
 
     def _kept_off_walls(
         self, path: Floats, integrand: Floats, derivatives: Derivatives
