@@ -9,6 +9,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, subjaxprs
 
@@ -21,31 +23,31 @@ _ALLOWED = ELEMENTWISE | frozenset(
     reduce_or reduce_sum reshape rev scan scatter scatter-add slice split squeeze stack tile
     transpose unstack while""".split()  # noqa: SIM905
 )
+_NEVER = -np.pi * 1e-290  # no sum of arguments comes to just this
 
 _T = TypeVar("_T")
 
 
-def as_one_kernel(work: Callable[[], _T]) -> tuple[_T, jax.Array]:
-    """`work()`, and a number that the compiled function must also return.
+def as_one_kernel(work: Callable[[], _T]) -> _T:
+    """`work()`, whose first result must be an array of floats that is used.
 
-    XLA aborts the process if a kernel has an argument that it never reads, so that number is made
-    from them all.
+    All that it reads is copied if it is changed, so update large arrays outside.
     """
     traced, shapes = jax.make_jaxpr(work, return_shape=True)()
 
-    def kernel(given: dict[int, jax.Array]) -> tuple[list[Any], jax.Array]:
+    def kernel(given: dict[int, jax.Array]) -> list[Any]:
         inputs = [given.get(index, value) for index, value in enumerate(traced.consts)]
+        first, *others = jax.core.eval_jaxpr(traced.jaxpr, inputs)
+        # XLA aborts the process if a kernel has an argument that it does not read.
         read = sum(value.ravel()[0].astype(float) for value in given.values())
-        return jax.core.eval_jaxpr(traced.jaxpr, inputs), read
+        return [jnp.where(read == _NEVER, np.nan, first), *others]
 
     arguments = enumerate(traced.consts)
-    given = {
-        i: value for i, value in arguments if isinstance(value, jax.core.Tracer) and value.size
-    }
+    given = {i: one for i, one in arguments if isinstance(one, jax.core.Tracer) and one.size}
     results = jax.jit(kernel)(given)
     if _operations(traced.jaxpr) <= _ALLOWED:
         results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.unflatten(jax.tree.structure(shapes), results[0]), results[1]
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _operations(jaxpr: Jaxpr) -> set[str]:

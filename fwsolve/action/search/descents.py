@@ -58,7 +58,9 @@ class Descents:
         # The budget that each row is proved to pass.
         self.excluded = np.zeros(len(self.conditions.problem))
 
-        followed = np.isin(self.conditions.problem[rows], list(self.request.nearby))
+        followed = np.zeros(self.conditions.problems, bool)
+        followed[list(self.request.nearby)] = True
+        followed = followed[self.conditions.problem[rows]]
         parts = [self._first(rows[~followed])] if not followed.all() else []
         if followed.any():
             parts.append(self._follow(np.unique(self.conditions.problem[rows[followed]])))
@@ -107,7 +109,7 @@ class Descents:
         np.minimum.at(
             self.witness, problem, np.where((end.margin >= 0) & exact, end.radius**2 / 2, np.inf)
         )
-        np.add.at(self.outcomes.iterations, problem, np.nan_to_num(end.steps).astype(int))
+        np.add.at(self.outcomes.iterations, problem, end.steps.astype(int))
         return ends
 
     def _descend(self, batch: Shots) -> Ends:
@@ -163,23 +165,23 @@ class Descents:
         return Ends.joined([ends, self._from_linearised(far)]) if len(far) else ends
 
     def _from_linearised(self, rows: Ints) -> Ends:
-        batch = starts.linearised(self.window, self.conditions, rows)
-        if self.conditions.half_spaces is not None:
-            problem, radius = (
-                self.conditions.problem[batch.row],
-                np.sqrt((batch.noise**2).sum((1, 2))),
-            )
-            least = np.sqrt(2 * np.minimum(self.best, self.request.cutoff))
-            np.minimum.at(least, problem, radius)
-            hot = self.conditions.half_spaces.gap[batch.row] <= 0
-            dearer = radius > _RELAXED * least[problem]
-            # A dearer side begins just beyond the nearer one, where its cap will be. Such starts
-            # soon end, so they come last and share launches.
-            share = np.where(dearer, _RELAXED * least[problem] / radius, 1)
-            relaxed = dearer & ~hot & (self.conditions.decay[batch.row] > 0)
-            batch = replace(batch, noise=batch.noise * share[:, None, None], relaxed=relaxed)
-            batch = batch[np.argsort(dearer, kind="stable")]
-        return self._descend(batch)
+        halves, conditions = self.conditions.half_spaces, self.conditions
+        if halves is None:
+            return self._descend(starts.linearised(self.window, conditions, rows))
+        # From rest, the gaps tell which side is much the dearer. Else the linearised optima do.
+        gap, nearest = halves.gap[rows], np.full(len(self.best), np.inf)
+        np.minimum.at(nearest, conditions.problem[rows], gap)
+        relaxable = (halves.gap > 0) & (conditions.decay > 0)
+        far = (gap > _RELAXED * nearest[conditions.problem[rows]]) & ~conditions.free_time[rows]
+        batch = starts.linearised(self.window, conditions, rows, far & relaxable[rows])
+        problem, radius = conditions.problem[batch.row], np.sqrt((batch.noise**2).sum((1, 2)))
+        least = np.sqrt(2 * np.minimum(self.best, self.request.cutoff))
+        np.minimum.at(least, problem, np.where(batch.relaxed, np.inf, radius))
+        dearer = radius > _RELAXED * least[problem]
+        # A dearer side begins just beyond the nearer one, where its cap will be.
+        share = np.where(dearer, _RELAXED * least[problem] / radius, 1)
+        relaxed = batch.relaxed | (dearer & relaxable[batch.row])
+        return self._descend(replace(batch, noise=batch.noise * share[:, None, None], relaxed=relaxed))
 
     def _follow(self, problems: Ints) -> Ends:
         sources = [self.request.nearby[problem] for problem in problems.tolist()]
@@ -328,7 +330,7 @@ class Descents:
         done &= (request.guess is None) & (np.minimum(least, request.cutoff) < np.inf)
         above = np.flatnonzero(done & (least >= request.cutoff))
         problems = np.unique(self.conditions.problem[self.rows])
-        above = above[np.isin(above, problems)]
+        above = above[np.isin(above, problems)] if len(above) else above
         if request.forever:
             return problems
         outcomes.mark(above, Status.ABOVE, Route.BATCHED, request.cutoff, np.inf)
@@ -345,7 +347,9 @@ class Descents:
         return problems[~done[problems]]
 
     def _rows_without_evidence(self) -> Ints:
-        return self.asked[~np.isin(self.asked, self.ends.shots.row[self.ends.end.slope != 0])]
+        shown = np.zeros(len(self.conditions.problem), bool)
+        shown[self.ends.shots.row[self.ends.end.slope != 0]] = True
+        return self.asked[~shown[self.asked]]
 
     def leftovers(self, problem: int) -> tuple[list[Solution], list[Pending]]:
         """Of one problem: its converged minima, and the starts that may still matter."""

@@ -48,7 +48,8 @@ def search(
     step = max(_BLOCK // window.size // (8 if conditions.free_time.any() else 1), 16)
     for first in range(0, len(problems), step):
         report()
-        some = rows[np.isin(conditions.problem[rows], problems[first : first + step])]
+        block, owners = problems[first : first + step], conditions.problem[rows]
+        some = rows[(owners >= block[0]) & (owners <= block[-1])]
         _solve(outcomes, some, lambda done, of: report(0.99 * done / max(of, 1)))
     report()
     return outcomes

@@ -42,8 +42,13 @@ _SHORT = 0.5  # of the way to the event
 _ENLARGEMENTS = 2 ** (np.arange(1, 32) / 4)
 
 
-def linearised(window: Window, conditions: Conditions, rows: Ints) -> Shots:
-    """The optima of the problems linearised about the noise-free path. A flat row has none."""
+def linearised(
+    window: Window, conditions: Conditions, rows: Ints, relaxed: Bools | None = None
+) -> Shots:
+    """The optima of the problems linearised about the noise-free path. A flat row has none.
+
+    Rows that are `relaxed` aim only at their half-spaces.
+    """
     free = conditions.free_time[rows]
     scan = times.scan_times(window, conditions) if free.any() else np.array([window.horizon])
     wanted = free[:, None] | (scan == scan[-1])
@@ -55,6 +60,8 @@ def linearised(window: Window, conditions: Conditions, rows: Ints) -> Shots:
         normals, gaps = (values[blank.row] for values in conditions.half_spaces)
         left = gaps - (normals * window.reference(blank.time)).sum(1)
         shifts = normals * (left / ((normals**2).sum(1) + 1e-300))[:, None]
+    if relaxed is not None:
+        blank, shifts = replace(blank, relaxed=relaxed[which]), shifts * ~relaxed[which, None]
     margin, gradient, by_shift = shots.linearise(window, conditions, blank, shifts)
     depth = (by_shift * shifts).sum(1) - margin
     norm = np.sqrt((gradient**2).sum((1, 2)))

@@ -72,7 +72,7 @@ def confirmed(
         end, finer = ends.end, _rates(ends)
         change = np.where(cells > shots.cells, np.abs(finer / rate - 1), np.inf)
         softness = np.fmax(softness, end.softness)
-        result.steps[members] += np.nan_to_num(end.steps)
+        result.steps[members] += end.steps
         in_state = end.kinked > 0
         kinked = in_state | _straddles_a_kink(conditions, ends)
         softness = np.where(in_state, np.minimum(softness, _SOFTEST_BY_KINK), softness)

@@ -103,9 +103,8 @@ def _descend(model: Model, numbers: jax.Array, *arrays: jax.Array) -> tuple[jax.
         value, gradient = merit(coarse, MESH, old + change)
         valid = jnp.isfinite(value + gradient.sum(1))
         taken = valid & ~done & (value < old_value + 1e-13)
-        memory = jax.vmap(lbfgs.learn)(
-            memory, change, gradient - old_gradient, taken | done, valid & (count > 0)
-        )
+        learnt = (change, gradient - old_gradient, taken | done, valid & (count > 0))
+        memory = lbfgs.remembered(memory, jax.vmap(lbfgs.lesson)(memory, *learnt))
         point, value, gradient = (
             jnp.where(taken, a.T, b.T).T
             for a, b in ((old + change, old), (value, old_value), (gradient, old_gradient))

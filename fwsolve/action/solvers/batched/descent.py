@@ -6,10 +6,9 @@ For a linear problem the first step is exact: it is that of Hasofer, Lind, Rackw
 
 The radius never passes a cap, which is a little more than the best radius known for the same
 problem. There the same steps raise the margin instead, until it is clear that it stays below 0.
-`advance` takes one step of a whole batch, and the functions below it see one start.
+The public functions see the whole batch, along the first axis, and the private ones one start.
 """
 
-from enum import IntEnum
 from functools import partial
 from typing import NamedTuple
 
@@ -45,8 +44,8 @@ class Effort(NamedTuple):
     first_tolerance: float = LOOSEST  # of the starts' own paths
 
 
-class Stop(IntEnum):
-    """Why a descent ended."""
+class Stop:
+    """Why a descent ended. These are plain numbers, as arrays hold them."""
 
     NOT_YET = 0
     CONVERGED = 1
@@ -123,11 +122,11 @@ class Response(NamedTuple):
 
     margin: Array
     by_time: Array
-    unresolved: Array
+    squares: Array  # of the gradient in the noise, outside the basis too
     by_noise: Array  # (modes × k,)
 
 
-class _Iterate(NamedTuple):
+class Iterate(NamedTuple):
     end: Array  # the fields of `End`
     direction: Array
     gradient: Array  # of the log(radius) that meets the event, in the direction and then the time
@@ -136,7 +135,7 @@ class _Iterate(NamedTuple):
 class State(NamedTuple):
     """Arrays have the starts along their first axis."""
 
-    now: _Iterate
+    now: Iterate
     memory: lbfgs.Memory
     trial: Trial
 
@@ -152,7 +151,7 @@ def begin(start: Start, noise: Array, effort: Effort) -> State:
     ends = jnp.where(np.array(End._fields) == "log_cap", log_cap[:, None], np.array(blank))
     log_radius = jnp.minimum(jnp.log(radius), log_cap)
     return State(
-        _Iterate(ends, jnp.zeros((count, size)), jnp.zeros((count, size + 1))),
+        Iterate(ends, jnp.zeros((count, size)), jnp.zeros((count, size + 1))),
         lbfgs.Memory.empty(count, size + 1, _HISTORY),
         Trial(
             log_radius, start.time, jnp.full(count, effort.first_tolerance), noise / radius[:, None]
@@ -160,21 +159,24 @@ def begin(start: Start, noise: Array, effort: Effort) -> State:
     )
 
 
-def advance(starts: Array, effort: Effort, state: State, responses: Response) -> State:
-    """Take in the responses to the trials, and choose the next. `starts` has a row for each."""
-    now, memory = jax.lax.map(lambda one: _taken_in(*one), (starts, state, responses))
+def take_in(starts: Array, state: State, responses: Response) -> tuple[Iterate, lbfgs.Lesson]:
+    """The responses to the trials. `starts` has a row for each."""
+    return jax.lax.map(lambda one: _taken_in(*one), (starts, state, responses))
+
+
+def go_on(starts: Array, effort: Effort, now: Iterate, memory: lbfgs.Memory) -> tuple[Array, Trial]:
+    """The rows of `End`, with the starts that have come to an end stopped, and the next trials."""
     everyone, rivals = Start(*starts.T), End(*now.end.T)
 
-    def go_on(one: tuple[Array, Array, _Iterate, lbfgs.Memory]) -> tuple[Array, Trial]:
-        index, row, own, learnt = one
+    def one(parts: tuple[Array, Array, Iterate, lbfgs.Memory]) -> tuple[Array, Trial]:
+        index, row, own, learnt = parts
         start, end = Start(*row), End(*own.end)
         cosines = now.direction @ own.direction
         joined, best = _compete(start, end, index, everyone, rivals, cosines)
         end = _judged(effort, start, end, learnt.length, joined, best)
         return jnp.stack(end), _next_trial(effort, start, end, own, learnt)
 
-    ends, trial = jax.lax.map(go_on, (jnp.arange(len(starts)), starts, now, memory))
-    return State(now._replace(end=ends), memory, trial)
+    return jax.lax.map(one, (jnp.arange(len(starts)), starts, now, memory))
 
 
 def _needed(end: End) -> Array:
@@ -182,7 +184,7 @@ def _needed(end: End) -> Array:
     return end.log_radius + jnp.clip(end.shortfall, -_LONGEST_STEP, _LONGEST_STEP)
 
 
-def _taken_in(row: Array, state: State, response: Response) -> tuple[_Iterate, lbfgs.Memory]:
+def _taken_in(row: Array, state: State, response: Response) -> tuple[Iterate, lbfgs.Lesson]:
     """Move to the trial if it is better, and learn from it either way."""
     (old, memory, trial), start, before = state, Start(*row), state.end
     after, gradient = _measured(start, before, trial, response)
@@ -194,10 +196,10 @@ def _taken_in(row: Array, state: State, response: Response) -> tuple[_Iterate, l
     # A large change of the radius changes the gradient too, and hides the curvature.
     radial = (trial.log_radius - before.log_radius) ** 2 > 4 * jnp.sum(s * s)
     valid = defined & running & ~(lost | radial)
-    memory = lbfgs.learn(memory, s, gradient - old.gradient, taken | ~running, valid)
-    new = _Iterate(jnp.stack(after._replace(softness=memory.softness)), trial.direction, gradient)
+    lesson = lbfgs.lesson(memory, s, gradient - old.gradient, taken | ~running, valid)
+    new = Iterate(jnp.stack(after._replace(softness=lesson.softness)), trial.direction, gradient)
     old = old._replace(end=jnp.stack(before._replace(overshot=1.0 * ~defined)))
-    return jax.tree.map(partial(jnp.where, taken), new, old), memory
+    return jax.tree.map(partial(jnp.where, taken), new, old), lesson
 
 
 def _measured(start: Start, before: End, trial: Trial, response: Response) -> tuple[End, Array]:
@@ -223,7 +225,7 @@ def _measured(start: Start, before: End, trial: Trial, response: Response) -> tu
         slope=jnp.where(norm > 1e-300, jnp.where(outward < 0, -norm, norm), 0 * margin),
         by_time=response.by_time,
         overshot=jnp.zeros(()),
-        unresolved=response.unresolved / norm**2,
+        unresolved=jnp.maximum(response.squares / norm**2 - 1, 0),
     )
     return end, gradient
 
@@ -232,7 +234,7 @@ def _is_better(new: End, old: End, depth: Array) -> Array:
     """By the radius that is needed, with a penalty for missing the event or the cap."""
     log_cap = old.log_cap
     new_miss, old_miss = (jnp.minimum(_needed(i), log_cap) - i.log_radius for i in (new, old))
-    # Where the margin saturates, a point far from the event seems nearer by its own slope than it is.
+    # Where the margin saturates, a point far from the event seems nearer than it is.
     steeper = jnp.abs(new.slope / old.slope) * jnp.exp(new.log_radius - old.log_radius)
     hidden = jnp.maximum(new.shortfall, 0) * jnp.maximum(steeper - 1, 0)
     lower = _needed(new) + new_miss**2 + hidden < _needed(old) + old_miss**2 + _ROUNDING
@@ -291,7 +293,7 @@ def _judged(
 
 
 def _next_trial(
-    effort: Effort, start: Start, end: End, now: _Iterate, memory: lbfgs.Memory
+    effort: Effort, start: Start, end: End, now: Iterate, memory: lbfgs.Memory
 ) -> Trial:
     lost, running = jnp.isnan(end.margin), end.stop == Stop.NOT_YET
     change = jnp.where(running & ~lost, lbfgs.step(memory, now.gradient), 0)

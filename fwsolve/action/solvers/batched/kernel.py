@@ -8,10 +8,10 @@ import numpy as np
 
 from fwsolve.action.events.conditions import Conditions
 from fwsolve.action.one_kernel import as_one_kernel
-from fwsolve.action.solvers.batched import descent
+from fwsolve.action.solvers.batched import descent, lbfgs
 from fwsolve.action.solvers.batched.basis import DEGREE, Grid
-from fwsolve.action.solvers.batched.descent import Effort, End, Response, Start, Stop
-from fwsolve.action.solvers.batched.shooting import Form, Paths, Shooting
+from fwsolve.action.solvers.batched.descent import Effort, End, Response, Start, Stop, Trial
+from fwsolve.action.solvers.batched.shooting import Form, Margin, Paths, Shooting
 from fwsolve.action.window import Window
 from fwsolve.arrays import Floats
 from fwsolve.compiled import launch_each
@@ -26,11 +26,11 @@ _WORTH_FREEING = 2**16  # numbers
 class _Carry(NamedTuple):
     """From one step to the next."""
 
-    state: descent.State
-    response: Response
-    by_shift: jax.Array
-    paths: Paths
     steps_left: jax.Array  # negative once every start has stopped
+    state: descent.State
+    noise: jax.Array  # of the trials, (k, modes, batch)
+    margin: Margin  # of the last trials
+    paths: Paths
 
 
 def _descend(
@@ -41,47 +41,54 @@ def _descend(
     grid, size = Grid(*parts), form.model.size
     columns = np.cumsum([len(Start._fields), form.event.shapes[2][0], size, size])
 
-    def shooting() -> Shooting:
-        event = (part.T for part in jnp.split(table, columns, axis=1)[1:4])
-        return Shooting(form, numbers, event_numbers, grid, *settings[:2].astype(int), *event)
+    def for_shooting(trial: Trial) -> jax.Array:
+        noise = trial.direction * jnp.exp(trial.log_radius)[:, None]
+        return noise.reshape(BATCH, grid.modes.shape[2], -1).T
 
-    def begin() -> _Carry:
-        noise, effort, zero = table[:, columns[-1] :], Effort(*settings[2:]), jnp.zeros(BATCH)
-        state = descent.begin(Start(*table.T[: columns[0]]), noise, effort)
+    def in_rows(values: jax.Array) -> jax.Array:
+        return values.T.reshape(BATCH, -1)
+
+    def begin() -> tuple[_Carry, list[jax.Array], list[jax.Array]]:
+        starts, *event, noise = jnp.split(table, columns, axis=1)
+        state = descent.begin(Start(*starts.T), noise, Effort(*settings[2:]))
+        z, zero = for_shooting(state.trial), jnp.zeros(BATCH)
+        margin = Margin(zero, jnp.zeros_like(z), zero, jnp.zeros((size, BATCH)), zero)
         empty = jnp.zeros((len(grid.times), size, DEGREE, BATCH))
-        response, paths = Response(zero, zero, zero, noise), Paths(empty[:, :, 0], empty, empty)
-        return _Carry(state, response, jnp.zeros((size, BATCH)), paths, settings[2])
+        first = _Carry(settings[2], state, z, margin, Paths(empty[:, :, 0], empty, empty))
+        return first, list(settings[:2].astype(int)), [part.T for part in event]
 
-    def shoot(carry: _Carry) -> tuple[Response, jax.Array, Paths]:
-        trial = carry.state.trial
-        z = (trial.direction.T * jnp.exp(trial.log_radius)).reshape(grid.modes.shape[2], -1, BATCH)
-        margin, paths = shooting().evaluate(z, trial.time, carry.paths, trial.tolerance)
-        by_noise = margin.by_noise.reshape(-1, BATCH).T
-        response = Response(margin.value, margin.by_time, margin.unresolved, by_noise)
-        return response, margin.by_shift, paths
+    first, cells, event = as_one_kernel(begin)
+    shooting = Shooting(form, numbers, event_numbers, grid, *cells, *event)
 
-    def advance(carry: _Carry, response: Response) -> tuple[descent.State, jax.Array]:
-        starts, effort = table[:, : columns[0]], Effort(*settings[2:])
-        state = descent.advance(starts, effort, carry.state, response)
-        return state, jnp.where((state.end.stop == Stop.NOT_YET).any(), carry.steps_left - 1, -1)
+    def step(carry: _Carry) -> _Carry:
+        state, trial = carry.state, carry.state.trial
+        margin, paths = shooting.evaluate(carry.noise, trial.time, carry.paths, trial.tolerance)
 
-    def step(carry: _Carry, read: jax.Array) -> tuple[_Carry, jax.Array]:
-        # As one kernel, the two would take much longer to compile.
-        (response, by_shift, paths), one = as_one_kernel(lambda: shoot(carry))
-        (state, steps_left), other = as_one_kernel(lambda: advance(carry, response))
-        return _Carry(state, response, by_shift, paths, steps_left), read + one + other
+        def take_in() -> tuple[descent.Iterate, lbfgs.Lesson]:
+            response = Response(margin.value, margin.by_time, margin.squares, in_rows(margin.by_noise))
+            return descent.take_in(table[:, : columns[0]], state, response)
 
-    def report(last: _Carry) -> jax.Array:
-        end = last.state.end
-        end = end._replace(kinked=shooting().crosses_a_kink(end.time, last.paths))
+        now, lesson = as_one_kernel(take_in)
+        memory = lbfgs.remembered(state.memory, lesson)
+
+        def go_on() -> tuple[jax.Array, jax.Array, Trial, jax.Array]:
+            starts, effort = table[:, : columns[0]], Effort(*settings[2:])
+            ends, trial = descent.go_on(starts, effort, now, memory)
+            running = (End(*ends.T).stop == Stop.NOT_YET).any()
+            return jnp.where(running, carry.steps_left - 1, -1), ends, trial, for_shooting(trial)
+
+        steps_left, ends, trial, noise = as_one_kernel(go_on)
+        return _Carry(steps_left, descent.State(now._replace(end=ends), memory, trial), noise, margin, paths)
+
+    last = jax.lax.while_loop(lambda carry: carry.steps_left >= 0, step, first)
+
+    def report() -> jax.Array:
+        end, margin = last.state.end, last.margin
+        end = end._replace(kinked=shooting.crosses_a_kink(end.time, last.paths))
         noise = last.state.now.direction * jnp.exp(end.log_radius)[:, None]
-        return jnp.hstack([jnp.stack(end, 1), noise, last.response.by_noise, last.by_shift.T])
+        return jnp.hstack([jnp.stack(end, 1), noise, in_rows(margin.by_noise), margin.by_shift.T])
 
-    last, read = jax.lax.while_loop(
-        lambda both: both[0].steps_left >= 0, lambda both: step(*both), as_one_kernel(begin)
-    )
-    results, more = as_one_kernel(lambda: report(last))
-    return results, *last.paths, read + more
+    return as_one_kernel(report), *last.paths
 
 
 class Place(NamedTuple):
@@ -111,14 +118,11 @@ class Launched(NamedTuple):
     """Arrays have a row for each start."""
 
     table: Floats  # (n, fields of `End`)
+    end: End
     noise: Floats  # (n, modes × k), where it ended
     by_noise: Floats  # the margin's derivatives at the last trial
     by_shift: Floats  # (n, m)
     batches: list[Paths]
-
-    @property
-    def end(self) -> End:
-        return End(*self.table.T)
 
     def places(self) -> list[Place]:
         return [Place(self.batches[i // BATCH], i % BATCH) for i in range(len(self.table))]
@@ -153,11 +157,11 @@ class Kernel(NamedTuple):
             (Form(dynamics.model, traced.program),),
             [(*fixed, batch) for batch in rows.reshape(-1, BATCH, rows.shape[1])],
         )
-        batches = [Paths(*(part[: self.cells] for part in result[1:4])) for result in results]
+        batches = [Paths(*(part[: self.cells] for part in result[1:])) for result in results]
         if results[0][2].size > _WORTH_FREEING:  # most of its cells were not used
             batches = [Paths(*map(np.copy, paths)) for paths in batches]
         table = np.concatenate([result[0] for result in results])[:count]
         first, last = len(End._fields), table.shape[1] - self.window.size
         middle = (first + last) // 2
-        parts = table[:, :first], table[:, first:middle], table[:, middle:last], table[:, last:]
-        return Launched(*parts, batches)
+        parts = table[:, first:middle], table[:, middle:last], table[:, last:]
+        return Launched(table[:, :first], End(*table.T[:first]), *parts, batches)

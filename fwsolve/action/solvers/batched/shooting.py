@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwsolve.action.dynamics import Model
+from fwsolve.action.one_kernel import as_one_kernel
 from fwsolve.action.solvers.batched.basis import DEGREE, Grid
 from fwsolve.action.solvers.batched.products import applied, over_nodes, total
 from fwsolve.arrays import Either
@@ -50,10 +51,10 @@ class Paths(NamedTuple):
 
 class Margin(NamedTuple):
     value: Either  # (batch,); NaN if the path or its adjoint was not found
-    by_noise: Either  # (modes, k, batch)
+    by_noise: Either  # (k, modes, batch)
     by_time: Either
     by_shift: Either  # (m, batch): the derivative in a shift of the whole path
-    unresolved: Either  # the squared norm of the gradient's part outside the basis
+    squares: Either  # the squared norm of the gradient in the noise, outside the basis too
 
 
 @dataclass(frozen=True)
@@ -114,32 +115,34 @@ class Shooting:
     def evaluate(
         self, z: jax.Array, time: jax.Array, paths: Paths, tolerance: jax.Array
     ) -> tuple[Margin, Paths]:
-        """For noises z (modes, k, batch) and times (batch,)."""
+        """For noises z (k, modes, batch) and times (batch,)."""
         grid, decays = self.grid, self.grid.decays[:, None, None]
 
         def noise(cell: jax.Array) -> jax.Array:
-            return applied(grid.modes[cell], z.swapaxes(0, 1))
+            return applied(grid.modes[cell], z)
 
-        def forwards(cell: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            left, lefts, rises, value = carry
+        def cross(cell: jax.Array, left: jax.Array, guess: jax.Array, value: jax.Array) -> tuple:
             slopes, resolvents = self.field(cell, noise(cell), time), grid.resolvents[cell]
             rise, found = _fixed_point(
                 lambda y: resolvents @ (slopes(left[:, None] + y) + decays * y),
-                rises[cell],
+                guess,
                 tolerance,
                 _ROUNDING * (jnp.abs(self.x0)[:, None] + jnp.abs(left)),
             )
             value += jnp.where(found, self.margin_part(cell, left[:, None] + rise, time), jnp.nan)
-            lefts, rises = lefts.at[cell].set(left), rises.at[cell].set(rise)
-            return jnp.where(found, left + rise[:, -1], jnp.nan), lefts, rises, value
+            return value, jnp.where(found, left + rise[:, -1], jnp.nan), rise
 
-        first = jnp.zeros_like(self.offset), paths.lefts, paths.rises, jnp.zeros_like(time)
-        _, lefts, rises, value = jax.lax.fori_loop(0, self.cells, forwards, first)
+        def forwards(cell: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            value, left, lefts, rises = carry
+            guess = rises[cell]
+            value, right, rise = as_one_kernel(lambda: cross(cell, left, guess, value))
+            return value, right, lefts.at[cell].set(left), rises.at[cell].set(rise)
 
-        def backwards(
-            index: jax.Array, carry: tuple[jax.Array, jax.Array, Margin]
-        ) -> tuple[jax.Array, jax.Array, Margin]:
-            (later, adjoints, margin), cell = carry, self.cells - 1 - index
+        zero, each = jnp.zeros(paths.lefts.shape[1:]), jnp.zeros_like(time)
+        first = each, zero, paths.lefts, paths.rises
+        value, _, lefts, rises = jax.lax.fori_loop(0, self.cells, forwards, first)
+
+        def cross_back(cell: jax.Array, later: jax.Array, guess: jax.Array, margin: Margin) -> tuple:
             moves = lefts[cell, :, None] + rises[cell]
             slopes, back = jax.vjp(
                 lambda x, v, T: self.field(cell, v, T)(x), moves, noise(cell), time
@@ -151,7 +154,7 @@ class Shooting:
             transposed = grid.resolvents[cell].mT
             adjoint, found = _fixed_point(
                 lambda p: transposed @ (back(p)[0] + decays * p + source),
-                adjoints[cell],
+                guess,
                 tolerance,
                 jnp.zeros(()),
             )
@@ -160,18 +163,22 @@ class Shooting:
             undone = total(adjoint * (slopes - applied(grid.derivative[cell], rises[cell])))
             margin = Margin(
                 margin.value + jnp.where(found, undone, jnp.nan),
-                margin.by_noise + applied(grid.modes[cell].T, by_noise).swapaxes(0, 1),
+                margin.by_noise + applied(grid.modes[cell].T, by_noise),
                 margin.by_time + by_time + by_pace,
                 margin.by_shift + over_nodes(pull),
-                margin.unresolved + total(by_noise**2 / grid.weights[cell, :, None]),
+                margin.squares + total(by_noise**2 / grid.weights[cell, :, None]),
             )
-            return over_nodes(by_state + source), adjoints.at[cell].set(adjoint), margin
+            return margin, over_nodes(by_state + source), adjoint
 
-        zero = jnp.zeros_like(self.offset)
-        last = zero, paths.adjoints, Margin(value, jnp.zeros_like(z), 0 * time, zero, 0 * time)
-        _, adjoints, margin = jax.lax.fori_loop(0, self.adjoint_cells, backwards, last)
-        outside = margin.unresolved - total(margin.by_noise**2)
-        return margin._replace(unresolved=jnp.maximum(outside, 0)), Paths(lefts, rises, adjoints)
+        def backwards(index: jax.Array, carry: tuple) -> tuple:
+            (margin, later, adjoints), cell = carry, self.cells - 1 - index
+            guess = adjoints[cell]
+            margin, earlier, adjoint = as_one_kernel(lambda: cross_back(cell, later, guess, margin))
+            return margin, earlier, adjoints.at[cell].set(adjoint)
+
+        last = Margin(value, jnp.zeros_like(z), each, zero, each), zero, paths.adjoints
+        margin, _, adjoints = jax.lax.fori_loop(0, self.adjoint_cells, backwards, last)
+        return margin, Paths(lefts, rises, adjoints)
 
     def crosses_a_kink(self, time: jax.Array, paths: Paths) -> jax.Array:
         """Whether the coefficients or the event switch branch along each path, (batch,)."""

@@ -1,5 +1,6 @@
 """Starts for the batched solver and where they end, for any number of them on any meshes."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
@@ -27,7 +28,7 @@ _STIFF = 4.0  # a decay times the time, from which the mesh must suit that very 
 _TIME_SCALE = 0.4  # of log(time), over which the rate typically changes by about its own size
 _ROUGH = Effort(0, first_tolerance=1e-3)  # for a path that only guides the search
 _LATE = 1.5  # times the cost of its problem's cheapest start: a dearer one waits for a cap
-_RAY_RANGE, _BISECTIONS = 4.0, 9  # in the logarithm of a noise's strength
+_RAY_RANGE, _RAY_STEP = 4.0, 0.01  # in the logarithm of a noise's strength
 _AT_ONCE = 2**17  # noises × cells × coordinates, so that Ctrl-C and time limits act soon
 
 
@@ -270,11 +271,14 @@ def run(
 
 
 def _waves(shots: Shots, problem: Ints) -> list[Ints]:
-    """The cheaper starts of each problem go first, so that the others soon meet their caps."""
+    """The cheaper starts of each problem go first, so that the others soon meet their caps.
+
+    Dear problems take the most steps. So they share batches, which the cores begin with.
+    """
     cost, least = (shots.noise**2).sum((1, 2)), np.full(problem.max() + 1, np.inf)
     np.minimum.at(least, problem, cost)
-    order = np.argsort(problem, kind="stable")
-    late = (cost > _LATE * least[problem])[order]
+    order = np.lexsort((problem, -least[problem]))
+    late = ((cost > _LATE * least[problem]) | shots.relaxed)[order]
     return [order[~late], order[late]]
 
 
@@ -302,17 +306,24 @@ def weakest(
 
     A path that cannot be followed is taken to have gone too far.
     """
-    margin, result = np.full((2, len(shots)), np.nan)
-    low, high = np.log(strongest) - np.outer([_RAY_RANGE, 0], np.ones(len(shots)))
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        trials = replace(shots, noise=np.exp(middle)[:, None, None] * shots.noise)
-        rows = _rows(window, conditions, trials)
-        for some, kernel, width in _kernels(window, conditions, shots):
-            margin[some] = kernel.run(rows[some, :width], _ROUGH, adjoint=False).end.margin
-        short = margin + relief < 0
-        result = np.where(margin + relief >= 0, np.exp(middle), result)
-        low, high = np.where(short, middle, low), np.where(short, high, middle)
+    count, each = len(shots), np.arange(len(shots))
+    # A lone noise would leave most of a batch idle, so it tries several strengths at once.
+    sections = 8 if count == 1 else 2
+    trials = shots[each.repeat(sections - 1)]
+    margin, result = np.empty(len(trials)), np.full(count, np.nan)
+    low, width = np.full(count, np.log(strongest) - _RAY_RANGE), _RAY_RANGE
+    while width > _RAY_STEP:
+        width /= sections
+        strengths = np.exp(low[:, None] + width * np.arange(1, sections))
+        noise = strengths.reshape(-1, 1, 1) * trials.noise
+        rows = _rows(window, conditions, replace(trials, noise=noise))
+        for some, kernel, columns in _kernels(window, conditions, trials):
+            margin[some] = kernel.run(rows[some, :columns], _ROUGH, adjoint=False).end.margin
+        margins = margin.reshape(count, -1) + relief[:, None]
+        short = np.cumprod(margins < 0, 1).sum(1)
+        first = np.minimum(short, sections - 2)
+        result = np.where(margins[each, first] >= 0, strengths[each, first], result)
+        low += width * short
     return result
 
 
@@ -395,4 +406,5 @@ def _groups(
 
 def _decays(window: Window, time: float) -> tuple[float, ...]:
     """Rounded, so that new numbers seldom need a new grid. They only speed up the iteration."""
-    return tuple(np.expm1(np.rint(16 * np.log1p(window.paces.decays * time)) / 16).tolist())
+    decays = window.paces.decays.tolist()
+    return tuple(math.expm1(round(16 * math.log1p(decay * time)) / 16) for decay in decays)

@@ -67,7 +67,7 @@ def _band_by_time(mesh: Mesh, h_px: Floats, metric: Floats) -> Floats:
     cells, degree, size = len(mesh.widths), mesh.degree, h_px.shape[1]
     count = (degree + 1) * size  # a cell's unknowns, with those of its left edge
     stencil, nodes = mesh.stencil, np.arange(degree)
-    # With K = D − H_px, the blocks are Σ D D·metric, less two crossed terms, plus H_pxᵀ·metric·H_px.
+    # With K = D − H_px, that is Dᵀ·metric·D, less two crossed terms, plus H_pxᵀ·metric·H_px.
     pairs = (stencil[..., :, None] * stencil[..., None, :]).reshape(cells, degree, -1)
     blocks = pairs.mT @ metric.reshape(cells, degree, -1)
     blocks = blocks.reshape(cells, degree + 1, degree + 1, size, size)
