@@ -1,6 +1,7 @@
 """Functions compiled once, and run in float64 whatever the caller's JAX settings."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -77,8 +78,29 @@ def launch_each(
 
 
 def on_all_cores(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
-    """For work that is mostly compiled code, which leaves Python free for other threads."""
-    return list(_threads("work").map(work, items))
+    """For work that is mostly compiled code, which leaves Python free for other threads.
+
+    The caller's thread does its share, as waking another can take as long as an item does.
+    """
+    waiting, results = deque(enumerate(items)), {}
+
+    def take_turns() -> None:
+        try:
+            while True:
+                try:
+                    index, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[index] = work(item)
+        finally:
+            waiting.clear()  # after an error or Ctrl-C, the others stop too
+
+    helpers = [_threads("work").submit(take_turns) for _ in range(min(cores(), len(items)) - 1)]
+    take_turns()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return [results[index] for index in range(len(items))]
 
 
 @cache

@@ -169,6 +169,8 @@ def at_points(
         launch(function, (static,), *fixed, points[first : first + CHUNK])
         for first in range(0, count, CHUNK)
     ]
+    if len(chunks) == 1:
+        return [part[:count] for part in chunks[0]]
     return [np.concatenate(parts)[:count] for parts in zip(*chunks, strict=True)]
 
 

@@ -44,9 +44,12 @@ class Pattern:
         """The directions to differentiate in, (colours, m)."""
         return 1.0 * (self.colours == np.arange(self.colours.max() + 1)[:, None])
 
-    def place_of(self, rows: Ints, columns: Ints) -> Ints:
-        """Where these entries come among `entries`."""
-        return np.searchsorted(np.flatnonzero(self.mask), rows * len(self.mask) + columns)
+    @cached_property
+    def places_in_square(self) -> tuple[Ints, Ints]:
+        """Where each of `entries`, and its mirror image, comes among those of `squared`."""
+        (rows, columns), flat = self.entries, np.flatnonzero(self.squared.mask)
+        size = len(self.mask)
+        return flat.searchsorted(rows * size + columns), flat.searchsorted(columns * size + rows)
 
     def dense(self, values: Floats) -> Floats:
         """From (..., entries) to (..., m, m)."""

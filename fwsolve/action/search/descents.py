@@ -181,7 +181,9 @@ class Descents:
         # A dearer side begins just beyond the nearer one, where its cap will be.
         share = np.where(dearer, _RELAXED * least[problem] / radius, 1)
         relaxed = batch.relaxed | (dearer & relaxable[batch.row])
-        return self._descend(replace(batch, noise=batch.noise * share[:, None, None], relaxed=relaxed))
+        return self._descend(
+            replace(batch, noise=batch.noise * share[:, None, None], relaxed=relaxed)
+        )
 
     def _follow(self, problems: Ints) -> Ends:
         sources = [self.request.nearby[problem] for problem in problems.tolist()]

@@ -65,7 +65,9 @@ def _descend(
         margin, paths = shooting.evaluate(carry.noise, trial.time, carry.paths, trial.tolerance)
 
         def take_in() -> tuple[descent.Iterate, lbfgs.Lesson]:
-            response = Response(margin.value, margin.by_time, margin.squares, in_rows(margin.by_noise))
+            response = Response(
+                margin.value, margin.by_time, margin.squares, in_rows(margin.by_noise)
+            )
             return descent.take_in(table[:, : columns[0]], state, response)
 
         now, lesson = as_one_kernel(take_in)
@@ -78,7 +80,9 @@ def _descend(
             return jnp.where(running, carry.steps_left - 1, -1), ends, trial, for_shooting(trial)
 
         steps_left, ends, trial, noise = as_one_kernel(go_on)
-        return _Carry(steps_left, descent.State(now._replace(end=ends), memory, trial), noise, margin, paths)
+        return _Carry(
+            steps_left, descent.State(now._replace(end=ends), memory, trial), noise, margin, paths
+        )
 
     last = jax.lax.while_loop(lambda carry: carry.steps_left >= 0, step, first)
 

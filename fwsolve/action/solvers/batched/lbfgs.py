@@ -92,5 +92,8 @@ def lesson(memory: Memory, s: Array, y: Array, taken: Array, valid: Array) -> Le
 def remembered(memory: Memory, new: Lesson) -> Memory:
     """For the whole batch, which lets the histories be changed in place."""
     slot = memory.count[0] % memory.rho_history.shape[1]
-    s, y = (jax.lax.dynamic_update_index_in_dim(*pair, slot, 1) for pair in zip(memory, new[:2], strict=False))
+    s, y = (
+        jax.lax.dynamic_update_index_in_dim(*pair, slot, 1)
+        for pair in zip(memory, new[:2], strict=False)
+    )
     return Memory(s, y, *new[2:])

@@ -142,7 +142,9 @@ class Shooting:
         first = each, zero, paths.lefts, paths.rises
         value, _, lefts, rises = jax.lax.fori_loop(0, self.cells, forwards, first)
 
-        def cross_back(cell: jax.Array, later: jax.Array, guess: jax.Array, margin: Margin) -> tuple:
+        def cross_back(
+            cell: jax.Array, later: jax.Array, guess: jax.Array, margin: Margin
+        ) -> tuple:
             moves = lefts[cell, :, None] + rises[cell]
             slopes, back = jax.vjp(
                 lambda x, v, T: self.field(cell, v, T)(x), moves, noise(cell), time

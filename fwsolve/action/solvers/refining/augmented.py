@@ -321,8 +321,8 @@ def _in_chart(chart: Chart, coupling: Pattern, point: Point, of_x: Derivatives) 
     h_px[:, own] -= ratio * point.speed / slope
     h_xx = of_x.h_xx * slope[:, wide.entries[0]] * slope[:, wide.entries[1]]
     crossed = turn[:, rows] * (turned / 2 - stretched)
-    h_xx[:, wide.place_of(rows, columns)] += crossed
-    h_xx[:, wide.place_of(columns, rows)] += crossed
+    for places in coupling.places_in_square:
+        h_xx[:, places] += crossed
     flow = (2 * ratio**2 + chart.frequency**2) * point.costate * point.speed
     h_xx[:, wide.entries[0] == wide.entries[1]] += bend * of_x.h_x + flow
     return Derivatives(slope * of_x.h_x - turn * point.speed, h_px, h_xx)
