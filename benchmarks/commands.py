@@ -15,7 +15,8 @@ from benchmarks.timing import markdown, process
 
 STUDIES = sorted((Path(__file__).parent / "studies").glob("*.toml"))
 _COMMANDS = ("rates", "probability", "limits", "opf")
-_FARMS, _SPREAD = 50, 0.12  # of each one's capacity, which leaves over 50 lines to be solved
+_FARMS, _SPREAD = 50, 0.12  # of each one's capacity
+_LIMITS = 0.72  # times each line's rating, which leaves over 50 lines to be solved
 
 
 def studies(commands: tuple[str, ...] = _COMMANDS) -> str:
@@ -43,6 +44,7 @@ def write_forecast_study(folder: Path) -> Path:
     table = "\n".join(",".join(map(str, row)) for row in [["time", *names], *rows])
     (folder / "forecast.csv").write_text(table)
     keys = 'correlation = 0.3\nforecast = "forecast.csv"\n'
+    keys += f"limits = {{ factor = {_LIMITS} }}\n"
     path.write_text(f"{keys}{path.read_text()}name = {json.dumps(names)}\n")
     return path
 

@@ -28,7 +28,8 @@ _MOST_THREADS = 8
 _executables: dict[Hashable, Any] = {}
 
 Arrays = tuple[Any, ...]  # of NumPy or JAX
-_Item, _Result = TypeVar("_Item"), TypeVar("_Result")
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 `minimize` is the way in. It makes a `window` (the SDE's `structure`, its `dynamics`, its
 `noise_free` path and its `time_mesh`), traces one of the `events/`, and hands both to `search/`,
-which uses `bounds/` and `solvers/`. They pass each other a `solution` on a `mesh`, and the user
-gets a `path`, with `gradients` if JAX is following. `guess`, `own_path` and `replay` take paths in.
+which uses `bounds/` and `solvers/`. They pass each other a `solution` on a `mesh`, in a `chart` if
+there are walls. The user gets a `path`, with `gradients` if JAX is following. `guess`, `own_path`
+and `replay` take paths in.
 """

@@ -7,12 +7,25 @@ gives false minima. A polynomial in these coordinates cannot.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from fwsolve.action.dynamics import Derivatives
+from fwsolve.action.structure import Pattern
 from fwsolve.arrays import Floats
 
 _FLAT = 1e-100  # a frequency that leaves no curve
+_LEAVING = 30  # times its first distance from a wall: a path that goes further starts sharply in y
+
+
+class Motion(NamedTuple):
+    """At the nodes of a path, in x."""
+
+    path: Floats
+    speed: Floats
+    costate: Floats
+    covariance: Floats  # ∂²H/∂p², (N, m) or (N, m, m)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +37,13 @@ class Chart:
 
     below: Floats
     above: Floats
+
+    @classmethod
+    def between(cls, walls: Floats, reference: Floats) -> "Chart":
+        """For those of the walls (2, m) that the noise-free path does not begin right beside."""
+        distance = np.abs(walls)
+        apart = _LEAVING * distance > np.abs(walls[:, None] - reference).max(1)
+        return cls(*np.where(apart, 1 / distance, 0))
 
     @cached_property
     def frequency(self) -> Floats:
@@ -52,3 +72,23 @@ class Chart:
     def bend(self, path: Floats) -> Floats:
         """φ''."""
         return (self.below - self.above) / 2 - self.below * self.above * path
+
+    def derivatives(self, coupling: Pattern, motion: Motion, of_x: Derivatives) -> Derivatives:
+        """Those of H(φ(y), q/φ'(y)), which is the Hamiltonian of y and its costate q = φ'p."""
+        (rows, columns), (wide_rows, wide_columns) = coupling.entries, coupling.squared.entries
+        slope, bend = self.slope(motion.path), self.bend(motion.path)
+        ratio, own = bend / slope, rows == columns
+        turn = ratio * motion.costate  # −∂p/∂y
+        if motion.covariance.ndim == 2:
+            covariance = motion.covariance[:, rows] * own
+        else:
+            covariance = motion.covariance[:, rows, columns]
+        stretched, turned = of_x.h_px * slope[:, columns], covariance * turn[:, columns]
+        h_px = (stretched - turned) / slope[:, rows]
+        h_px[:, own] -= ratio * motion.speed / slope
+        h_xx = of_x.h_xx * slope[:, wide_rows] * slope[:, wide_columns]
+        for places in coupling.places_in_square:
+            h_xx[:, places] += turn[:, rows] * (turned / 2 - stretched)
+        flow = (2 * ratio**2 + self.frequency**2) * motion.costate * motion.speed
+        h_xx[:, wide_rows == wide_columns] += bend * of_x.h_x + flow
+        return Derivatives(slope * of_x.h_x - turn * motion.speed, h_px, h_xx)

@@ -124,7 +124,7 @@ class Path:
         window = self._window
         moved = np.zeros((len(self.ts), window.size))
         if len(self.ts) > 1:
-            moved[1:] = self._found.mesh.path_at(self._found.path, self.ts[1:]) * ~window.frozen
+            moved[1:] = self._found.path_at(self.ts[1:]) * ~window.frozen
         return window.x0 + np.clip(moved, *noise_walls(window))
 
     @cached_property

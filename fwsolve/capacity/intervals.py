@@ -171,18 +171,24 @@ def find_ends(lines: FreeLines, kind: str, rate: float, guess: Floats | None = N
         ends.put(rows, Ends(flow[rows], error[rows, None], status[rows, None]))
         left &= early
     if left.any():
-        rows = np.flatnonzero(left)
-        some, copies, ratios = _distinct(lines, rows, scaled=kind in ("current", "taylor"))
-        found = search_ends(lines.select(some), kind, rate, None if guess is None else guess[some])
-        ends.put(rows, _scaled(Ends(*(column[copies] for column in found)), ratios))
-        # A line may have safe flows though the more sensitive one that it copies has none.
-        # The heuristic may also jump where the far side of that one takes over.
-        open_ends = np.isnan(ends.flow[rows]) | (
-            (ends.status[rows] == End.JUMP) & (kind == "taylor")
+        rest = np.flatnonzero(left)
+        ends.put(
+            rest, _searched(lines.select(rest), kind, rate, None if guess is None else guess[rest])
         )
-        unsure = rows[(np.abs(ratios) != 1) & open_ends.any(1)]
-        if len(unsure):
-            ends.put(unsure, search_ends(lines.select(unsure), kind, rate))
+    return ends
+
+
+def _searched(lines: FreeLines, kind: str, rate: float, guess: Floats | None) -> Ends:
+    """With one search for each set of lines that are alike."""
+    some, copies, ratios = _distinct(lines, scaled=kind in ("current", "taylor"))
+    found = search_ends(lines.select(some), kind, rate, None if guess is None else guess[some])
+    ends = _scaled(Ends(*(column[copies] for column in found)), ratios)
+    # A line may have safe flows though the more sensitive one that it copies has none.
+    # The heuristic may also jump where the far side of that one takes over.
+    is_open = np.isnan(ends.flow) | ((ends.status == End.JUMP) & (kind == "taylor"))
+    unsure = np.flatnonzero((np.abs(ratios) != 1) & is_open.any(1))
+    if len(unsure):
+        ends.put(unsure, search_ends(lines.select(unsure), kind, rate))
     return ends
 
 
@@ -196,20 +202,20 @@ def _scaled(ends: Ends, ratios: Floats) -> Ends:
     return Ends(SIGNS * np.where(size == 1, outward, moved), size * error, status)
 
 
-def _distinct(lines: FreeLines, rows: Ints, *, scaled: bool) -> tuple[Ints, Ints, Floats]:
-    """One of each set of equal lines, which of them each row copies, and its sensitivity over that.
+def _distinct(lines: FreeLines, *, scaled: bool) -> tuple[Ints, Ints, Floats]:
+    """One of each set of equal lines, which of them each line copies, and its sensitivity over that.
 
     Parallel circuits are equal. If the rate depends on the flow's move alone, so are lines whose
     sensitivities are in proportion, as along a chain: then they are `scaled`.
     """
-    sensitivity = lines.sensitivity[rows]
+    sensitivity = lines.sensitivity
     largest = np.take_along_axis(sensitivity, np.abs(sensitivity).argmax(1)[:, None], 1)
     scale = np.where(largest == 0, 1, largest) if scaled else np.ldexp(1.0, np.frexp(largest)[1])
     alike = (sensitivity / scale).round(_DIGITS) + 0.0
-    measured = np.nan_to_num(lines.measured[rows], nan=-1)
-    keys = np.c_[alike, scale * (not scaled), lines.tau[rows], measured]
+    measured = np.nan_to_num(lines.measured, nan=-1)
+    keys = np.c_[alike, scale * (not scaled), lines.tau, measured]
     # The most sensitive comes first, so that copies only shrink its errors.
     order = np.argsort(-np.abs(scale[:, 0]), kind="stable")
     _, first, copies = np.unique(keys[order], axis=0, return_index=True, return_inverse=True)
     first, copies = order[first], copies.ravel()[np.argsort(order)]
-    return rows[first], copies, scale[:, 0] / scale[first[copies], 0]
+    return first, copies, scale[:, 0] / scale[first[copies], 0]

@@ -82,11 +82,24 @@ def add_study_options(parser: argparse.ArgumentParser, *, plot: str | None = Non
         )
 
 
-def check_target(path: Path, options: argparse.Namespace) -> None:
+def check_formats(options: argparse.Namespace) -> None:
+    """Refuse --json, --csv and --plot if they do not go together."""
+    if options.json and options.csv == STANDARD_OUTPUT:
+        raise InputError("--json and --csv would both print. Give --csv a file name.")
+    if options.plot and options.plot.suffix.lower() not in _FIGURE_KINDS:
+        raise InputError(f"--plot {options.plot}: the name must end in {', '.join(_FIGURE_KINDS)}.")
+
+
+def check_writable(path: Path) -> None:
     """Refuse an output file that cannot be written, before any time is spent on a solve."""
     if path.is_dir() or not path.parent.is_dir():
         problem = "it is a folder" if path.is_dir() else f"there is no folder {path.parent}"
         raise InputError(f"Cannot write {path}: {problem}.")
+
+
+def check_target(path: Path, options: argparse.Namespace) -> None:
+    """`check_writable`, for a command that reads a study."""
+    check_writable(path)
     if path.exists() and Path(options.study).exists() and path.samefile(options.study):
         raise InputError(f"Will not write over the study file {path}.")
 
@@ -96,10 +109,7 @@ def open_study(options: argparse.Namespace) -> "Study":
     from fwsolve import compile_cache
     from fwsolve.study import load_study
 
-    if options.json and options.csv == STANDARD_OUTPUT:
-        raise InputError("--json and --csv would both print. Give --csv a file name.")
-    if options.plot and options.plot.suffix.lower() not in _FIGURE_KINDS:
-        raise InputError(f"--plot {options.plot}: the name must end in {', '.join(_FIGURE_KINDS)}.")
+    check_formats(options)
     for path in (options.csv, options.plot):
         if path and path != STANDARD_OUTPUT:
             check_target(path, options)

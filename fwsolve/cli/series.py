@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fwsolve.arrays import Floats
-from fwsolve.cli.options import _FIGURE_KINDS, STANDARD_OUTPUT
+from fwsolve.cli.options import STANDARD_OUTPUT, check_formats, check_writable
 from fwsolve.cli.output import FORMAT, _strict, progress_bar, save_figure, show_table
 from fwsolve.errors import InputError
 from fwsolve.files import csv_text, write_atomically
@@ -89,17 +89,12 @@ def check_outputs(
     options: argparse.Namespace, *, reads: Sequence[Path | None] = (), writes: Sequence[Path] = ()
 ) -> None:
     """Refuse output files that cannot or must not be written, before any time is spent."""
-    if options.json and options.csv == STANDARD_OUTPUT:
-        raise InputError("--json and --csv would both print. Give --csv a file name.")
-    if options.plot and options.plot.suffix.lower() not in _FIGURE_KINDS:
-        raise InputError(f"--plot {options.plot}: the name must end in {', '.join(_FIGURE_KINDS)}.")
+    check_formats(options)
     taken = [path for path in (options.series, options.forecast, *reads) if path]
     for path in (*writes, options.csv, options.plot):
         if not path or path == STANDARD_OUTPUT:
             continue
-        if path.is_dir() or not path.parent.is_dir():
-            problem = "it is a folder" if path.is_dir() else f"there is no folder {path.parent}"
-            raise InputError(f"Cannot write {path}: {problem}.")
+        check_writable(path)
         if path.resolve() in [other.resolve() for other in taken]:
             raise InputError(f"Will not write over {path}, which this command also uses.")
         taken.append(path)

@@ -53,7 +53,7 @@ class OverloadPath(Path):
         if not line.tau[0]:
             return self.flow**2
         mesh = Mesh(self.ts)
-        flows = line.flow + found.mesh.path_at(found.path, mesh.ts) @ line.sensitivity.T
+        flows = line.flow + found.path_at(mesh.ts) @ line.sensitivity.T
         heat = line._start + mesh.integrated((flows**2 - line._start) / line.tau, 1 / line.tau[0])
         return np.r_[line._start, heat[mesh.degree - 1 :: mesh.degree, 0]]
 

@@ -34,7 +34,7 @@ def _second_derivatives(moment: Moment, ts: Floats) -> tuple[Floats, Floats, Flo
     """H_px, H_xx and σσᵀ along the path, each (n, m, m)."""
     window, found = moment.constraint.window, moment.found
     assert found is not None and found.costate is not None
-    xs, pattern = window.x0 + found.mesh.path_at(found.path, ts), window.structure.coupling
+    xs, pattern = window.x0 + found.path_at(ts), window.structure.coupling
     _, h_px, h_xx = window.dynamics.derivatives(ts, xs, found.mesh.values_at(found.costate, ts))
     covariance = window.dynamics.coefficients(ts, xs).covariance
     return pattern.dense(h_px), pattern.squared.dense(h_xx), covariance
@@ -58,7 +58,7 @@ def _margin_derivatives(moment: Moment, ts: Floats) -> tuple[Floats, Floats]:
     constraint, found = moment.constraint, moment.found
     assert found is not None and found.multiplier is not None
     window, size = constraint.window, constraint.window.size
-    xs = np.repeat(window.x0 + found.mesh.path_at(found.path, ts), size, 0)
+    xs = np.repeat(window.x0 + found.path_at(ts), size, 0)
     terms = constraint.conditions.terms(
         found.row, ts.repeat(size), xs, np.tile(np.eye(size), (len(ts), 1))
     )

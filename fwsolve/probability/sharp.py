@@ -160,10 +160,11 @@ def _log_crossings(branch: Branch, epsilon: float) -> float:
         ts = before.time + places * (after.time - before.time)
         # From a fixed start, all of these are near powers of the time.
         places = np.log(ts / before.time) / np.log(after.time / before.time)
-        spread, _, scatter, staying, diffusivity = (
-            _blend(first, last, places, geometric=index > 0)
-            for index, (first, last) in enumerate(zip(known[before], known[after], strict=True))
-        )
+        first, last = known[before], known[after]
+        spread = _blend(first.log_spread, last.log_spread, places, geometric=False)
+        scatter = _blend(first.scatter, last.scatter, places, geometric=True)
+        staying = _blend(first.staying, last.staying, places, geometric=True)
+        diffusivity = _blend(first.diffusivity, last.diffusivity, places, geometric=True)
         # In a brief gust dI/dt is far from straight, so its part of the speed follows the rates.
         rates = rates_between(before, after, ts)
         speed = diffusivity - np.gradient(rates, ts, edge_order=2)

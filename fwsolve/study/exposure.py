@@ -9,6 +9,7 @@ import numpy as np
 
 from fwsolve.action.bounds.walls import walls_of
 from fwsolve.action.search.outcomes import LOCAL, TOLERANCE
+from fwsolve.action.structure import structure_of
 from fwsolve.action.window import window_of
 from fwsolve.arrays import Bools, Floats, Ints
 from fwsolve.capacity.verdicts import LARGEST_PREFACTOR
@@ -193,14 +194,13 @@ def default_cutoff(study: Study) -> float:
     if study._pair_count > _MANY_PAIRS:
         return _MARGIN_FOR_MANY * study.target_rate
     rows = len(study.branches) + study._pair_count
-    window = window_of(study.sde, study.horizon)
-    structure = window.structure
+    structure = structure_of(study.sde._traced)
     if rows * len(study.state_names) > _SMALL or not study._has_few_pairs:
         # Far dearer paths press some of many farms against a bound. Unless the farms are
         # independent, each such line takes as long as all the others together.
         is_easy = structure.linear or (structure.uncoupled and structure.diagonal)
         return (_MARGIN if is_easy else _MARGIN_IF_COUPLED) * study.target_rate
-    if np.isinf(walls_of(window).distance).all():
+    if np.isinf(walls_of(window_of(study.sde, study.horizon)).distance).all():
         return np.inf
     # With hidden states, far dearer paths run along the bounds of the outputs, and are slow too.
     return (_MARGIN_BY_WALLS if structure.uncoupled else _MARGIN) * study.target_rate

@@ -1,12 +1,17 @@
 """What a result may claim, and how a search can be watched and stopped."""
 
+import _thread
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import fwsolve as fw
+from benchmarks import hard
 from benchmarks.hard import forced_well
+from fwsolve import compiled
 from fwsolve.action.search import descents, starts
 from tests.problems import LINES, cubic, line
 
@@ -56,6 +61,42 @@ def test_at_the_time_limit_nothing_is_shown_as_converged():
     assert heat(time_limit=1e3).rate == pytest.approx([RATE], rel=1e-6)
     with pytest.raises(fw.InputError, match="time_limit"):
         heat(time_limit=-1)
+
+
+def test_ctrl_c_stops_a_search_and_spoils_nothing(monkeypatch):
+    many = fw.Lines(np.ones((200, 1)), np.linspace(0.3, 0.8, 200), 0.3)
+    whole, launched, launch = heat(lines=many).rate, [], compiled.launch
+
+    def interrupted(*arguments):
+        launched.append(arguments)
+        if len(launched) == 3:
+            _thread.interrupt_main()
+        return launch(*arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(compiled, "launch", interrupted)
+        heat(lines=many)
+    assert len(launched) < 40  # the first stage alone has 50
+    assert heat(lines=many).rate.tolist() == whole.tolist()
+
+
+def test_a_drift_that_cannot_be_one_kernel_gives_the_same_rate():
+    plain = cubic()
+
+    def drift(t, x, args):
+        return jnp.sort(jnp.linalg.solve(jnp.eye(1), plain.drift(t, x, args)))
+
+    other = fw.SDE(drift, plain.diffusion, plain.x0, plain.args)
+    assert heat(other).rate == pytest.approx([RATE], rel=1e-6)
+
+
+def test_farms_that_each_help_too_little_are_tried_together():
+    """All three winds must fall from above their rated speed to nearly nothing."""
+    study = fw.load_study(Path(hard.__file__).parent / "studies" / "above-rated.toml")
+    found = fw.current_rate(study.sde, fw.Lines(study.lines.sensitivity, [-0.7], 0), horizon=1)
+    replayed = fw.replay(found.paths[0])
+    move = (replayed.xs[-1] - study.sde.x0) @ study.lines.sensitivity[0]
+    assert found.converged.all() and move == pytest.approx(1.7, rel=1e-3)
 
 
 def test_progress_rises_to_its_total():

@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 import fwsolve as fw
 from fwsolve.capacity.end_search import search_ends
 from fwsolve.capacity.free_lines import FreeLines
+from fwsolve.capacity.intervals import all_ends, find_ends
 
 KINDS = ("current", "lower_bound", "taylor", "temperature")
 RATE = 3.0
@@ -71,6 +72,26 @@ def test_skewed_ends_give_back_the_rate(kind):
     assert (found.status == "converged").all()
     assert np.abs(found.lower + found.upper).min() > 0.02
     assert rates_at_ends(skewed(), some, found, kind) == pytest.approx(RATE, rel=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["current", "taylor"])
+def test_lines_in_proportion_get_the_ends_that_each_has_alone(kind):
+    sensitivity = np.outer([1, -0.4, 0.05, 9, 1], [1, 0.2])
+    found = safe(skewed(), lines(sensitivity), kind)
+    assert found.status[:, 0].tolist() == [*["converged"] * 3, "empty", "converged"]
+    for row in range(3):
+        alone = safe(skewed(), lines(sensitivity[[row]]), kind)
+        apart = np.abs(found._ends.flow[row] - alone._ends.flow[0])
+        assert (apart <= found.error[row] + alone.error[0] + 1e-12).all()
+
+
+def test_the_lower_bound_that_is_read_off_current_is_the_one_that_a_search_finds():
+    sensitivity = np.array([[1, 0.2], [-0.8, 0.3], [-0.5, 0.5], [6, 0], [1, 0.2]])
+    measured = np.array([np.nan, 0.5, np.nan, np.nan, 1.2])
+    free = FreeLines(skewed(), 1, sensitivity, np.array([0.5, 3, 0, 10, 0.5]), measured)
+    read, searched = all_ends(free, RATE, None)["lower_bound"], find_ends(free, "lower_bound", RATE)
+    assert read.status.tolist() == searched.status.tolist()
+    assert not (np.abs(read.flow - searched.flow) > read.error + searched.error + 1e-12).any()
 
 
 def test_current_ends_match_a_quadrature_even_when_the_interval_leaves_out_zero():

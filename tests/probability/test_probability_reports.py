@@ -8,6 +8,7 @@ import pytest
 import fwsolve as fw
 from fwsolve.action.solution import without_path
 from fwsolve.probability import network
+from fwsolve.probability.sampling import tally
 from fwsolve.status import Status
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -15,6 +16,30 @@ pytestmark = pytest.mark.filterwarnings("error")
 OU = fw.ou(0.0, gamma=1, volatility=1)
 LINE = fw.Lines([[1.0]], [0.6], 0.5)
 QUICK = {"horizon": 1, "epsilon": 0.025, "kind": "current", "relative_error": 0.05}
+
+
+def test_the_number_of_cores_changes_nothing(monkeypatch):
+    results = []
+    for count in (1, 3):
+        monkeypatch.setattr(tally, "cores", lambda count=count: count)
+        results.append(fw.overload_probability(OU, LINE, **QUICK | {"relative_error": 0.015}))
+    assert results[0].samples > 3 * 2048
+    assert results[0].log_probability == results[1].log_probability
+
+
+@pytest.mark.parametrize(("most_exposed", "status"), [(1, "negligible"), (2, "inaccurate")])
+def test_a_line_that_adds_nothing_and_does_not_settle_is_left_unless_asked_for(
+    most_exposed, status
+):
+    rate = fw.temperature_rate(OU, LINE, horizon=QUICK["horizon"]).rate[0]
+    # The rate of an OU line goes as the inverse square of its sensitivity.
+    weaker = np.sqrt(rate / (rate + 15 * QUICK["epsilon"]))
+    lines = fw.Lines(LINE.sensitivity * [[1], [weaker]], np.tile(LINE.flow, 2), LINE.tau[0])
+    with pytest.warns(fw.ConvergenceWarning):
+        found = fw.overload_probability(
+            OU, lines, **QUICK | {"max_samples": 50, "most_exposed": most_exposed}
+        )
+    assert found.lines[1].status == status
 
 
 def test_seed_decides_the_sample():

@@ -10,10 +10,11 @@ from fwsolve.action.search import screening, starts
 from fwsolve.action.search.outcomes import Outcomes
 from fwsolve.action.search.probes import probes_at
 from fwsolve.action.solution import Solution
-from fwsolve.action.solvers.batched import basis, shots
+from fwsolve.action.solvers.batched import basis, runs, shots
 from fwsolve.action.solvers.batched.accuracy import Confirmed, confirmed
 from fwsolve.action.solvers.batched.descent import ON_SURFACE, Effort, Stop
-from fwsolve.action.solvers.batched.shots import Ends, Shots
+from fwsolve.action.solvers.batched.runs import Ends
+from fwsolve.action.solvers.batched.shots import Shots
 from fwsolve.arrays import Bools, Floats, Ints
 from fwsolve.status import Route, Status
 
@@ -103,7 +104,7 @@ class Descents:
         request, problem = self.request, self.conditions.problem[batch.row]
         effort = Effort(most_steps, _ACCURACY, request.factor, request.slack)
         caps = self._ceilings(problem) if most_steps else None
-        ends = shots.run(self.window, self.conditions, batch, effort, caps)
+        ends = runs.run(self.window, self.conditions, batch, effort, caps)
         end, exact = ends.end, ~batch.relaxed
         np.minimum.at(self.best, problem, np.where(_on_surface(ends) & exact, ends.rate, np.inf))
         np.minimum.at(
@@ -137,7 +138,7 @@ class Descents:
             finished.append(ends[~again | (cheap & _on_surface(ends) & _narrow(ends))])
             # A start that found no path has had its noise weakened to nothing, so it begins anew.
             lost = np.isnan(end.margin)[:, None, None]
-            noise = np.where(lost, Shots.joined([batch, now]).noise[: len(now)], now.noise)
+            noise = np.where(lost, shots.with_modes(batch.noise, now.noise.shape[1]), now.noise)
             cells = np.where(finer, finest, now.cells)
             batch = replace(now, noise=noise, cells=cells, relaxed=now.relaxed & False)
             batch = shots.crowded(batch, walled)[again]

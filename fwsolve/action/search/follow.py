@@ -10,7 +10,7 @@ from fwsolve.action.search import starts
 from fwsolve.action.search.probes import probes_at
 from fwsolve.action.search.times import retimed
 from fwsolve.action.solution import WITH_PATH, Solution
-from fwsolve.action.solvers.batched import shots
+from fwsolve.action.solvers.batched import runs, shots
 from fwsolve.action.solvers.batched.accuracy import confirmed
 from fwsolve.action.solvers.batched.descent import Effort
 from fwsolve.action.solvers.refining import adaptive
@@ -37,7 +37,7 @@ def at_times(
     results: list[Solution | None] = [None] * len(sources)
     if shots.applies(window, conditions):
         batch = shots.like(window, conditions, sources, np.array(times))
-        ends = shots.run(
+        ends = runs.run(
             window, conditions, batch, _EFFORT, np.full(len(batch), ceiling), compete=False
         )
         end = ends.end
@@ -79,6 +79,6 @@ def along_valley(constraint: Constraint, ceiling: float) -> list[Solution]:
     if found is None:
         return []
     batch = replace(found[0], depth=np.resize(depth, len(found[0])))
-    ends = shots.run(window, conditions, batch, Effort(_STEPS_TO_EDGE))
+    ends = runs.run(window, conditions, batch, Effort(_STEPS_TO_EDGE))
     near = (np.abs(ends.end.shortfall) < _NEAR_EDGE) & (ends.rate < ceiling)
     return [ends.solution(index) for index in np.flatnonzero(near).tolist()]

@@ -12,7 +12,7 @@ import numpy as np
 
 from fwsolve.action.events.conditions import Conditions
 from fwsolve.action.mesh import Mesh
-from fwsolve.action.solvers.batched import basis, shots
+from fwsolve.action.solvers.batched import basis, runs, shots
 from fwsolve.action.window import Window
 from fwsolve.arrays import Bools, Floats, Ints
 
@@ -87,7 +87,7 @@ def _drive(window: Window, conditions: Conditions, radius: float) -> Probes:
 
     def paths(noises: Floats) -> Floats:
         batch = replace(one[np.zeros(len(noises), int)], noise=noises)
-        return shots.drive(window, conditions, batch)
+        return runs.drive(window, conditions, batch)
 
     key = "faint", *_key(conditions)
     if not count:

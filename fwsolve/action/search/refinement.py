@@ -237,12 +237,8 @@ class Refinement:
         tolerance, horizon = request.tolerance, self.window.horizon
 
         def at_its_time(start: Solution, ceiling: float = np.inf) -> Solution:
-            if (
-                start.rounding
-                and start.status is Status.CONVERGED
-                and start.error <= tolerance * start.rate
-            ):
-                return start
+            if start.rounding and start.confirmed and start.error <= tolerance * start.rate:
+                return start  # `sliding` has finished it
             found = adaptive.solve(constraint, start, tolerance, ceiling)
             if found.status in (Status.INACCURATE, Status.FAILED):
                 return self._along_kinks(

@@ -18,7 +18,7 @@ from fwsolve.action.mesh import Mesh
 from fwsolve.action.search import times
 from fwsolve.action.search.probes import Probes
 from fwsolve.action.solution import Solution
-from fwsolve.action.solvers.batched import shots
+from fwsolve.action.solvers.batched import runs, shots
 from fwsolve.action.solvers.batched.shots import Shots
 from fwsolve.action.window import Window
 from fwsolve.arrays import Bools, Floats, Ints
@@ -62,7 +62,7 @@ def linearised(
         shifts = normals * (left / ((normals**2).sum(1) + 1e-300))[:, None]
     if relaxed is not None:
         blank, shifts = replace(blank, relaxed=relaxed[which]), shifts * ~relaxed[which, None]
-    margin, gradient, by_shift = shots.linearise(window, conditions, blank, shifts)
+    margin, gradient, by_shift = runs.linearise(window, conditions, blank, shifts)
     depth = (by_shift * shifts).sum(1) - margin
     norm = np.sqrt((gradient**2).sum((1, 2)))
     # The linearised event may be met already, though the event itself is not.
@@ -157,7 +157,7 @@ def from_probes(
         # One that stops short of the event, in another well, need only get into that well.
         share = shares[which, first][leaping]
         relief = np.where(share < 1, (1 - _WELL * share) * depths[which][leaping], 0)
-        weakest = shots.weakest(window, conditions, unit, 1.2 * probes.radius, relief)
+        weakest = runs.weakest(window, conditions, unit, 1.2 * probes.radius, relief)
         leaping[leaping] = np.isfinite(weakest)
         strengths[leaping] = weakest[np.isfinite(weakest)]
     return replace(blank, noise=noise * strengths[:, None, None]), leaping

@@ -65,7 +65,7 @@ def retimed(constraint: Constraint, found: Solution, time: float) -> Solution:
     # The last few relaxation times are shifted, and what comes before is stretched.
     kept = min(4 / window.paces.slowest, time / 2, found.time / 2)
     old = np.interp(mesh.ts, [0, time - kept, time], [0, found.time - kept, found.time])
-    path = found.mesh.path_at(found.path, old) - window.reference(old) + window.reference(mesh.ts)
+    path = found.path_at(old) - window.reference(old) + window.reference(mesh.ts)
     costate = None if found.costate is None else found.mesh.values_at(found.costate, old)
     return replace(found.on(mesh), path=path, costate=costate)
 

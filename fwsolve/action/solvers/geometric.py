@@ -124,12 +124,12 @@ def _lengthened(
     window, mesh = constraint.window, found.mesh
     ts = np.r_[0.0, mesh.times(np.arange(1, _SAMPLES + 1) / _SAMPLES)]
     middles, steps = (ts[1:] + ts[:-1]) / 2, np.diff(ts)
-    states = window.x0 + mesh.path_at(found.path, middles)
+    states = window.x0 + found.path_at(middles)
     if window.unforced.any() or constraint.conditions.has_memory(found.row):
         durations = steps + _pauses(constraint, states) * _PAUSE * _PAUSE_GROWTH**index
     else:
         values = constraint.dynamics.coefficients(middles, states)
-        both = np.diff(mesh.path_at(found.path, ts), axis=0), values.drift
+        both = np.diff(found.path_at(ts), axis=0), values.drift
         if values.noise.ndim == 2:
             squares = [(v**2 / values.variance).sum(1) for v in both]
         else:
@@ -150,7 +150,7 @@ def _lengthened(
     timed = Mesh(np.interp(np.arange(places[-1] + 1), places, timed.edges))
     old = np.interp(timed.ts, new_ts, ts)
     assert found.costate is not None
-    path, costate = mesh.path_at(found.path, old), mesh.values_at(found.costate, old)
+    path, costate = found.path_at(old), mesh.values_at(found.costate, old)
     return replace(found.on(timed), path=path, costate=costate)
 
 
@@ -210,9 +210,9 @@ def without_wait(constraint: Constraint, start: Solution) -> Solution:
     away = (np.abs(start.path) > _BESIDE * extent).any(1)
     wait = max(mesh.ts[away.argmax()] - 2 / constraint.window.paces.slowest, 0)
     shorter = constraint.first_mesh(start.time - wait)
-    path = mesh.path_at(start.path, start.time - shorter.horizon + shorter.ts)
+    path = start.path_at(start.time - shorter.horizon + shorter.ts)
     path -= np.outer(
         np.exp(-shorter.ts * constraint.window.paces.slowest),
-        mesh.path_at(start.path, np.array([wait])),
+        start.path_at(np.array([wait])),
     )
     return Solution(shorter, path, start.row, start.rate, iterations=start.iterations)

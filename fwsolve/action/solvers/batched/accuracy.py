@@ -9,7 +9,8 @@ from fwsolve.action.events.conditions import Conditions
 from fwsolve.action.solution import Solution
 from fwsolve.action.solvers.batched import basis
 from fwsolve.action.solvers.batched.descent import OF_ACCURACY, Effort
-from fwsolve.action.solvers.batched.shots import Ends, could_meet_a_wall, crowded, run
+from fwsolve.action.solvers.batched.runs import Ends, run
+from fwsolve.action.solvers.batched.shots import could_meet_a_wall, crowded
 from fwsolve.action.window import Window
 from fwsolve.arrays import Bools, Floats
 from fwsolve.status import Status
@@ -124,7 +125,7 @@ def _straddles_a_kink(conditions: Conditions, ends: Ends) -> Bools:
     shots, shares = ends.shots, conditions.timing.kinks / ends.shots.time[:, None]
     places = shares * shots.cells[:, None]
     off_edge = (np.abs(places - np.rint(places)) > _AT_EDGE) | (shots.warp[:, None] > 0)
-    return (off_edge & (shares < 1 - _AT_EDGE)).any(1)
+    return np.asarray((off_edge & (shares < 1 - _AT_EDGE)).any(1))
 
 
 def _rates(ends: Ends) -> Floats:

@@ -113,7 +113,7 @@ def _descend(model: Model, numbers: jax.Array, *arrays: jax.Array) -> tuple[jax.
         return count + 1, point, value, gradient, memory, done
 
     zero = jnp.zeros((batch, model.size * _MODES))
-    memory = lbfgs.Memory.empty(*zero.shape, _HISTORY)
+    memory = lbfgs.Memory.empty(batch, zero.shape[1], _HISTORY)
     carry = jnp.zeros(()), zero, jnp.full(batch, jnp.inf), zero, memory, jnp.zeros(batch, bool)
     count, point, value, gradient, memory, _ = jax.lax.while_loop(
         lambda carry: (carry[0] < _MOST_STEPS) & ~carry[-1].all(), advance, carry

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwsolve.action.events.conditions import Conditions
-from fwsolve.action.one_kernel import as_one_kernel
 from fwsolve.action.solvers.batched import descent, lbfgs
 from fwsolve.action.solvers.batched.basis import DEGREE, Grid
 from fwsolve.action.solvers.batched.descent import Effort, End, Response, Start, Stop, Trial
+from fwsolve.action.solvers.batched.one_kernel import as_one_kernel
 from fwsolve.action.solvers.batched.shooting import Form, Margin, Paths, Shooting
 from fwsolve.action.window import Window
 from fwsolve.arrays import Floats

@@ -28,7 +28,7 @@ class Memory(NamedTuple):
     gamma: Array  # the inverse curvature in directions that were not yet tried
     length: Array  # the share of the next step that is taken
     softness: Array  # the largest inverse curvature that was seen
-    count: Array  # of steps, which is the same for the whole batch
+    steps: Array  # so far, which are the same for the whole batch
 
     @classmethod
     def empty(cls, batch: int, size: int, history: int) -> "Memory":
@@ -46,7 +46,7 @@ class Lesson(NamedTuple):
     gamma: Array
     length: Array
     softness: Array
-    count: Array
+    steps: Array
 
 
 def step(memory: Memory, gradient: Array) -> Array:
@@ -66,7 +66,7 @@ def step(memory: Memory, gradient: Array) -> Array:
     )
     origin = jnp.zeros_like(gradient)
     history = {name: getattr(memory, name) for name in Memory._fields[:4]}
-    state = solver.init_state(origin)._replace(iter_num=memory.count, **history)
+    state = solver.init_state(origin)._replace(iter_num=memory.steps, **history)
     return solver.update(origin, state).params
 
 
@@ -81,17 +81,17 @@ def lesson(memory: Memory, s: Array, y: Array, taken: Array, valid: Array) -> Le
     return Lesson(
         s,
         y,
-        jnp.where(np.arange(history) == memory.count % history, rho, memory.rho_history),
+        jnp.where(np.arange(history) == memory.steps % history, rho, memory.rho_history),
         jnp.where(curved, along / changed, stride),
         jnp.where(taken, jnp.minimum(4 * memory.length, 1), shorter),
         jnp.maximum(memory.softness, jnp.where(curved & taken, along / changed, 0)),
-        memory.count + 1,
+        memory.steps + 1,
     )
 
 
 def remembered(memory: Memory, new: Lesson) -> Memory:
     """For the whole batch, which lets the histories be changed in place."""
-    slot = memory.count[0] % memory.rho_history.shape[1]
+    slot = memory.steps[0] % memory.rho_history.shape[1]
     s, y = (
         jax.lax.dynamic_update_index_in_dim(*pair, slot, 1)
         for pair in zip(memory, new[:2], strict=False)

@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwsolve.action.dynamics import Model
-from fwsolve.action.one_kernel import as_one_kernel
 from fwsolve.action.solvers.batched.basis import DEGREE, Grid
+from fwsolve.action.solvers.batched.one_kernel import as_one_kernel
 from fwsolve.action.solvers.batched.products import applied, over_nodes, total
 from fwsolve.arrays import Either
 from fwsolve.sde.trace.branches import branch

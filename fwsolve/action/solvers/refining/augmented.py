@@ -12,13 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fwsolve.action.bounds.walls import noise_walls
-from fwsolve.action.chart import Chart
+from fwsolve.action.chart import Chart, Motion
 from fwsolve.action.dynamics import Derivatives
 from fwsolve.action.events.constraint import Constraint
 from fwsolve.action.solution import Solution
 from fwsolve.action.solvers.refining import krylov
 from fwsolve.action.solvers.refining.banded import Factor
-from fwsolve.action.structure import Pattern
 from fwsolve.arrays import Floats
 
 # First values for a start with a costate, and for one without. They are in units of the action.
@@ -34,9 +33,6 @@ _UNFINISHED = 0.01  # of the span: a start that misses the event by more is as g
 _FAINT = 0.2  # of the action: a multiplier times the span, which is 2 for a linear problem
 _CURVATURE_FLOOR = 1e-2  # keeps the preconditioner positive along a free direction
 _NEAR_WALL = 0.98  # of the way there. A solved path that keeps further off needs no barrier.
-_LEAVING = (
-    30  # times its first distance from a wall: a path that goes further has a sharp start in y
-)
 _ROOM_PER_STEP = 0.9  # the share of the way to a wall that one step may cover
 
 
@@ -62,7 +58,7 @@ class Augmented:
         self.walls = noise_walls(window)
         self.walled = bool(np.isfinite(self.walls).any())
         self.reference = window.reference(self.mesh.ts)
-        self.chart = _chart(self.walls, self.reference) if self.walled else None
+        self.chart = Chart.between(self.walls, self.reference) if self.walled else None
         self.start = start = self._inside(start)
         self.refusals = 0  # of paths on which the SDE is undefined
 
@@ -233,7 +229,8 @@ class Augmented:
         slope = np.ones_like(pull)
         if chart:
             slope = chart.slope(point.path)
-            derivatives = _in_chart(chart, coupling, point, derivatives)
+            motion = Motion(point.path, point.speed, point.costate, point.covariance)
+            derivatives = chart.derivatives(coupling, motion, derivatives)
             precision = precision * (slope**2 if precision.ndim == 2 else _outer(slope))
         force = mesh.slopes_transposed(weights * slope * point.costate) - weights * derivatives.h_x
         factor = Factor(
@@ -294,38 +291,8 @@ class Augmented:
         return replace(start, path=self.reference + squeezed)
 
 
-def _chart(walls: Floats, reference: Floats) -> Chart:
-    """For the walls that the noise-free path does not begin on, or right beside."""
-    distance = np.abs(walls)
-    apart = _LEAVING * distance > np.abs(walls[:, None] - reference).max(1)
-    return Chart(*np.where(apart, 1 / distance, 0))
-
-
 def _outer(values: Floats) -> Floats:
     return values[:, :, None] * values[:, None]
-
-
-def _in_chart(chart: Chart, coupling: Pattern, point: Point, of_x: Derivatives) -> Derivatives:
-    """Those of H(φ(y), q/φ'(y)), which is the Hamiltonian of y and its costate q = φ'p."""
-    (rows, columns), wide = coupling.entries, coupling.squared
-    slope, bend = chart.slope(point.path), chart.bend(point.path)
-    ratio, own = bend / slope, rows == columns
-    turn = ratio * point.costate  # −∂p/∂y
-    covariance = np.zeros_like(of_x.h_px)
-    if point.covariance.ndim == 2:
-        covariance[:, own] = point.covariance
-    else:
-        covariance = point.covariance[:, rows, columns]
-    stretched, turned = of_x.h_px * slope[:, columns], covariance * turn[:, columns]
-    h_px = (stretched - turned) / slope[:, rows]
-    h_px[:, own] -= ratio * point.speed / slope
-    h_xx = of_x.h_xx * slope[:, wide.entries[0]] * slope[:, wide.entries[1]]
-    crossed = turn[:, rows] * (turned / 2 - stretched)
-    for places in coupling.places_in_square:
-        h_xx[:, places] += crossed
-    flow = (2 * ratio**2 + chart.frequency**2) * point.costate * point.speed
-    h_xx[:, wide.entries[0] == wide.entries[1]] += bend * of_x.h_x + flow
-    return Derivatives(slope * of_x.h_x - turn * point.speed, h_px, h_xx)
 
 
 def _inverses(matrices: Floats) -> Floats:

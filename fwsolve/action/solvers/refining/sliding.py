@@ -38,7 +38,7 @@ def solve(constraint: Constraint, stalled: Solution, tolerance: float) -> Soluti
         return None
     window, exact = constraint.window, constraint.window.dynamics
     first, ts = constraint.first_mesh(stalled.time), np.linspace(0, stalled.time, CHUNK)
-    xs = window.x0 + stalled.mesh.path_at(stalled.path, ts)
+    xs = window.x0 + stalled.path_at(ts)
     travel = np.nan_to_num(launch(_travel, (exact.program,), exact.numbers, ts, xs.T), nan=1.0)
     program = corners.rounded(exact.program)
     start, best = Solution(first, stalled.on(first).path, stalled.row, stalled.rate), None
