@@ -33,6 +33,12 @@ class TimeMesh(NamedTuple):
     mesh: Mesh  # it resolves the changes in time, and has an edge at each kink
     kinks: Floats
     finest: float  # the width of the thinnest cell that a smooth change needed
+    jumps: bool = False  # whether a value is discontinuous at one of the kinks
+
+    @property
+    def closest(self) -> float:
+        """The least time between two kinks."""
+        return float(np.diff(self.kinks).min()) if len(self.kinks) > 1 else np.inf
 
 
 def unchanging(horizon: float) -> TimeMesh:
@@ -82,7 +88,7 @@ def time_mesh(program: Program, numbers: Floats, horizon: float, *others: Floats
     `others` are the arguments after t. A term such as a gust that acts only far from x0 is read
     from the program's steps, so it is found wherever they stand.
     """
-    mesh, _, finest = unchanging(horizon)
+    mesh, finest = unchanging(horizon).mesh, horizon
 
     def sample(ts: Floats) -> tuple[Floats, Floats]:
         values, branches = at_points(_in_time, program, (numbers, *others), ts)
@@ -90,7 +96,7 @@ def time_mesh(program: Program, numbers: Floats, horizon: float, *others: Floats
 
     # Off the round times, at which a switch would fall on a sample.
     ts = horizon * (np.arange(_SAMPLES) + 0.382) / _SAMPLES
-    kinks = find_kinks(sample, np.r_[1e-9 * horizon, ts, (1 - 1e-9) * horizon]).times
+    kinks, jumps = find_kinks(sample, np.r_[1e-9 * horizon, ts, (1 - 1e-9) * horizon])
     mesh, exact = mesh.with_edges(kinks), sample(ts)[0]
     allowed = _TOLERANCE * np.abs(exact).max(0)
     for _ in range(_MOST_HALVINGS):
@@ -100,9 +106,10 @@ def time_mesh(program: Program, numbers: Floats, horizon: float, *others: Floats
             break
         finest = min(finest, mesh.widths[cells].min() / 2)
         mesh = mesh.halved(cells)
-    return TimeMesh(mesh, kinks, finest)
+    return TimeMesh(mesh, kinks, finest, bool(jumps.any()))
 
 
 def merged(one: TimeMesh, other: TimeMesh) -> TimeMesh:
     mesh = one.mesh.with_edges(other.mesh.edges)
-    return TimeMesh(mesh, np.union1d(one.kinks, other.kinks), min(one.finest, other.finest))
+    kinks, finest = np.union1d(one.kinks, other.kinks), min(one.finest, other.finest)
+    return TimeMesh(mesh, kinks, finest, one.jumps or other.jumps)

@@ -54,6 +54,9 @@ def search_ends(lines: FreeLines, kind: str, rate: float, guess: Floats | None =
         search.learn(rows, sides, trial)
         if search.sweeps <= _MOST_FOLLOWED:
             miss = np.abs(trial.rates.rate / rate - 1)
+            # Past a barrier a rate is nearly flat, and a rival's may still go as the move squared.
+            with np.errstate(all="ignore"):
+                miss *= np.fmax(1, 2 * rate / np.abs(trial.slope * (1 - SIGNS[sides] * flows)))
             alone = (miss < _NEARLY) & (trial.runner_up > trial.rates.rate * (1 + _STEEPER * miss))
             sure = alone & (tolerance == _TOLERANCE)
             _follow(search, lines, kind, (rows, sides), flows, trial, sure, final=True)

@@ -142,9 +142,11 @@ def _from_current(lines: FreeLines, rate: float, current: Ends) -> Ends:
 
     If α ≥ 1, the line's other side is only further off than it was, so no solve is needed.
     """
-    move = 1 - SIGNS * current.flow
+    margin = MARGIN * (current.status == End.JUMP)  # which must not shrink
+    move = 1 - SIGNS * current.flow - margin
     flow = lines.flow_before("lower_bound", move)
     error = np.abs(lines.flow_before("lower_bound", move - current.error) - flow)
+    flow, error = flow - margin, np.maximum(error, margin)
     ends = Ends(SIGNS * flow, error, current.status.copy())
     rest = np.flatnonzero((lines.measured >= 1) | np.isnan(current.flow).any(1))
     ends.put(rest, find_ends(lines.select(rest), "lower_bound", rate))
@@ -198,12 +200,13 @@ def _scaled(ends: Ends, ratios: Floats) -> Ends:
     outward, error, status = (
         np.where(turned, column[:, ::-1], column) for column in (SIGNS * ends.flow, *ends[1:])
     )
-    moved = np.minimum(1 - size * (1 - outward), 1 - MARGIN)
-    return Ends(SIGNS * np.where(size == 1, outward, moved), size * error, status)
+    margin = (1 - size) * MARGIN * (status == End.JUMP)  # which must not shrink
+    moved = outward + (1 - size) * (1 - outward) - margin
+    return Ends(SIGNS * moved, size * error + margin, status)
 
 
 def _distinct(lines: FreeLines, *, scaled: bool) -> tuple[Ints, Ints, Floats]:
-    """One of each set of equal lines, which of them each line copies, and its sensitivity over that.
+    """One of each set of equal lines, the one that each line copies, and their ratio.
 
     Parallel circuits are equal. If the rate depends on the flow's move alone, so are lines whose
     sensitivities are in proportion, as along a chain: then they are `scaled`.

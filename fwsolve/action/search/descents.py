@@ -23,6 +23,7 @@ from fwsolve.status import Route, Status
 _ACCURACY = 2e-5
 _MOST_STEPS = 60
 _ROUGH = 1e-3  # a gradient's square from which finer meshes can take over, as beside a kink
+_FOR_A_START = 1e-3  # the tolerance of a minimum that another solver will finish
 _FAR = 0.25  # a shortfall at the cap, from which a start that stalled is given up
 _BELOW_CAP = 0.2  # in log(radius): so near its cap, a start shows what would happen there
 _RELAXED = 1.5  # times the best linearised radius: a dearer side first tries only its half-space
@@ -53,6 +54,8 @@ class Descents:
         self.outcomes, self.rows = outcomes, rows
         self.window, self.conditions = outcomes.window, outcomes.conditions
         self.request = outcomes.request
+        # Otherwise its minima are only starts for another solver.
+        self.is_final = not self.request.forever and shots.is_faithful(self.window, self.conditions)
         self.best = np.full(self.conditions.problems, np.inf)  # on a coarse mesh
         self.witness = self.best.copy()  # the cheapest driven path that met the event
 
@@ -87,7 +90,7 @@ class Descents:
         self.essential = np.arange(len(self.ends)) < len(first)
         self.problem = self.conditions.problem[self.ends.shots.row]
         self.chosen = self._contenders()
-        tolerance = 1e-3 if self.request.forever else self.request.tolerance
+        tolerance = self.request.tolerance if self.is_final else _FOR_A_START
         self.minima: Confirmed = confirmed(
             self.window, self.conditions, self.ends[self.chosen], tolerance, self.request.accuracy
         )
@@ -334,7 +337,7 @@ class Descents:
         above = np.flatnonzero(done & (least >= request.cutoff))
         problems = np.unique(self.conditions.problem[self.rows])
         above = above[np.isin(above, problems)] if len(above) else above
-        if request.forever:
+        if not self.is_final:
             return problems
         outcomes.mark(above, Status.ABOVE, Route.BATCHED, request.cutoff, np.inf)
         order = np.flatnonzero(minima.good & (done & (least < request.cutoff))[owner])
@@ -359,7 +362,7 @@ class Descents:
         found, pending = [], []
         for index in np.flatnonzero(self.problem[self.chosen] == problem).tolist():
             one = self.minima.solution(index)
-            if self.request.forever:
+            if not self.is_final:
                 pending.append(Pending(0.0, one))
             elif one.status is Status.CONVERGED:
                 found.append(one)

@@ -35,7 +35,7 @@ def at_times(
     """
     window, conditions = constraint.window, constraint.conditions.at_horizon()
     results: list[Solution | None] = [None] * len(sources)
-    if shots.applies(window, conditions):
+    if shots.applies(window, conditions) and shots.is_faithful(window, conditions):
         batch = shots.like(window, conditions, sources, np.array(times))
         ends = runs.run(
             window, conditions, batch, _EFFORT, np.full(len(batch), ceiling), compete=False

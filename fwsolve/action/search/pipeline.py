@@ -94,7 +94,10 @@ def _solve(outcomes: Outcomes, rows: Ints, progress: Progress) -> None:
         if descents and problem not in refined:
             (known, pending), witness = descents.leftovers(problem), descents.witness[problem]
             pending = [one for one in pending if one.start.row in own]
-            own = np.setdiff1d(own, descents.answered_rows(problem)) if known or pending else own
+            if not shots.is_faithful(window, conditions):
+                witness = np.inf
+            elif known or pending:
+                own = np.setdiff1d(own, descents.answered_rows(problem))
         if problem in request.nearby:
             pending += [Pending(0.0, request.nearby[problem])] * (problem in refined)
             own = own[:0] if known or pending else own
@@ -151,6 +154,7 @@ def _refine(
     for row in rows.tolist():
         # With no minimum from the batched solver, its starts were not enough to go by.
         unsure = not known and (conditions.half_spaces is None or request.forever)
+        unsure |= not shots.is_faithful(window, conditions)
         if (work.has_answer(row) and not unsure) or (not out_of_time() and work.is_excluded(row)):
             continue
         work.descend_from_drawn(row)

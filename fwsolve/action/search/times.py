@@ -21,6 +21,7 @@ _MOST_TIMES = 96
 _DIP_RANGE, _MOST_DIPS = 10, 6
 _SMALL_MOVE = 0.05  # of the time
 _FIRST_STEP = 0.01  # of the time
+_BESIDE = 1e-3  # of a bracket: the nearest to its end that a trial may be
 _MOST_SOLVES = 24
 
 
@@ -106,8 +107,13 @@ def at_best_time(
                 later.slope - earlier.slope
             )
             gain = best.rate - (earlier.rate + earlier.slope * np.clip(meeting, 0, width))
+            if gain < -2 * tolerance * best.rate:  # it is not convex here, as across a gust
+                gain = max(-earlier.slope, later.slope) * width
             secant = -earlier.slope / (later.slope - earlier.slope)
-            time = earlier.time + width * (0.5 if count % 3 == 2 else np.clip(secant, 0.02, 0.98))
+            share = 0.5 if count % 3 == 2 else np.clip(secant, 0.02, 0.98)
+            if np.isclose(kinks, best.time, rtol=1e-7, atol=0).any():  # the slope jumps there
+                share = np.clip(meeting / width, _BESIDE, 1 - _BESIDE)
+            time = earlier.time + width * share
             between = kinks[(kinks > earlier.time * (1 + 1e-7)) & (kinks < later.time * (1 - 1e-7))]
             time = between[np.abs(between - time).argmin()] if len(between) else time
         else:

@@ -15,6 +15,7 @@ from fwsolve.arrays import Bools, Floats, Ints
 _CELL_SPAN = 8.0  # the most that a cell's width times the drift's coupling may be, for Picard
 _FEATURE_SPAN = 3.0  # cells of `TimeMesh` that one cell here can resolve
 _ACROSS_KINKS = 4  # cells. With fewer, the corners of a forecast shift the noise-free path by 1%.
+_KINKS_TO_A_CELL = 4  # at most, so that a few nodes lie between any two
 _UNWARPED = 10.0  # up to so many of its fastest time scales, a path needs no warp
 _BY_WALL = 4  # the warp of a path that ends beside a wall
 STIFF = 4.0  # a decay times the time, from which the mesh must suit that very time
@@ -62,11 +63,22 @@ def with_modes(noise: Floats, modes: int) -> Floats:
     return result
 
 
+def is_faithful(window: Window, conditions: Conditions) -> bool:
+    """Whether even cells see all that happens in time.
+
+    They misplace a jump, and can miss a brief pulse. What they give is then only a start.
+    """
+    most = basis.wide(window.size).most_cells / 2 * _KINKS_TO_A_CELL
+    return not conditions.timing.jumps and window.horizon <= most * conditions.timing.closest
+
+
 def cells_needed(window: Window, conditions: Conditions, time: Floats | float) -> Floats:
     """The fewest cells on which a path up to `time` can be solved for and resolved."""
     by_drift = time * window.paces.coupling / _CELL_SPAN
     by_features = time / conditions.timing.finest / _FEATURE_SPAN
-    fewest = _ACROSS_KINKS if len(conditions.timing.kinks) else 1
+    fewest: Floats | float = _ACROSS_KINKS if len(conditions.timing.kinks) else 1
+    if len(conditions.timing.kinks) > 1 and is_faithful(window, conditions):
+        fewest = np.maximum(fewest, time / conditions.timing.closest / _KINKS_TO_A_CELL)
     return 2 ** np.ceil(np.log2(np.maximum(np.maximum(by_drift, by_features), fewest)))
 
 
