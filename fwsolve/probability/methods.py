@@ -89,17 +89,19 @@ class Estimator:
         window = self.window
         prefactor = _LARGEST_PREFACTOR * (1 + window.horizon * window.paces.fastest)
         valley: list[Branch] = []
-        for followed in range(self.most_followed + 1):
-            sampled = self.sample(monitor, survey.branches + valley, report)
+        hasty, tries = replace(self, budget=self.budget._replace(patient=False)), self.most_followed
+        while True:
+            sampled = (hasty if tries else self).sample(monitor, survey.branches + valley, report)
             result = replace(sampled.results[-1], rate=survey.least)
             too_likely = result.log_probability > np.log(prefactor) - survey.least / self.epsilon
-            if not (too_likely or sampled.lopsided) or followed == self.most_followed:
+            if not (too_likely or sampled.lopsided) or not tries:
                 break
             before = survey.branches + valley
             survey.add(self._minima_near(survey.outcomes, problem, sampled))
             if survey.branches + valley == before and not valley:
                 valley = survey.valley()
-            if survey.branches + valley == before:
+            tries = 0 if survey.branches + valley == before else tries - 1
+            if survey.branches + valley == before and not sampled.cut_short:
                 break
         return doubted(result, _TOO_LIKELY if too_likely else "")
 

@@ -31,7 +31,7 @@ def test_the_number_of_cores_changes_nothing(monkeypatch):
 def test_a_line_that_adds_nothing_and_does_not_settle_is_left_unless_asked_for(
     most_exposed, status
 ):
-    rate = fw.temperature_rate(OU, LINE, horizon=QUICK["horizon"]).rate[0]
+    rate = fw.current_rate(OU, LINE, horizon=QUICK["horizon"]).rate[0]
     # The rate of an OU line goes as the inverse square of its sensitivity.
     weaker = np.sqrt(rate / (rate + 15 * QUICK["epsilon"]))
     lines = fw.Lines(LINE.sensitivity * [[1], [weaker]], np.tile(LINE.flow, 2), LINE.tau[0])

@@ -18,7 +18,7 @@ from fwsolve.action.solvers.refining.sensitivity import with_slope
 from fwsolve.status import Route, Status
 
 _EFFORT = Effort(most_steps=40, accuracy=1e-3)
-_STEPS_TO_EDGE, _NEAR_EDGE = 3, 0.05  # more steps would slide down the valley
+_STEPS_TO_EDGE, _NEAR_EDGE = 3, 0.05
 
 
 @np.errstate(all="ignore")
@@ -79,6 +79,8 @@ def along_valley(constraint: Constraint, ceiling: float) -> list[Solution]:
     if found is None:
         return []
     batch = replace(found[0], depth=np.resize(depth, len(found[0])))
-    ends = runs.run(window, conditions, batch, Effort(_STEPS_TO_EDGE))
+    for _ in range(_STEPS_TO_EDGE):  # one at a time, or L-BFGS would learn to slide down the valley
+        ends = runs.run(window, conditions, batch, Effort(1))
+        batch = ends.shots
     near = (np.abs(ends.end.shortfall) < _NEAR_EDGE) & (ends.rate < ceiling)
     return [ends.solution(index) for index in np.flatnonzero(near).tolist()]

@@ -18,6 +18,7 @@ from fwsolve.probability.sampling.tilts import Mixture, mixture
 
 _FEWEST_STEPS, _MOST_STEPS = 64, 2**13
 _FEWEST_SAMPLES, _MOST_SAMPLES = 4096, 2**20
+_PATIENCE = 2**17  # samples, after which weights that are still uneven call for other tilts
 _MOST_WORK = 2**29  # samples × steps, unless the caller gives a number of samples
 _FEW_TILTS, _MANY_TILTS = 8, 32  # to a launch
 _MOST_STATES = 64
@@ -32,6 +33,7 @@ class Budget(NamedTuple):
     relative_error: float
     max_samples: int | None
     seed: int
+    patient: bool = True  # whether to go on for long while a few paths carry the weight
 
 
 class _Batch(NamedTuple):
@@ -46,6 +48,7 @@ class Sampled(NamedTuple):
     results: list[Probability]  # for each event and, last, for any
     lopsided: bool  # whether one path carries much of the variance
     heaviest: tuple[Floats, Floats]  # that path's times (n,) and states (n, m)
+    cut_short: bool  # whether a patient budget would have drawn more
 
 
 def _kept_steps(steps: int) -> Ints:
@@ -196,6 +199,8 @@ def sample(
             )
             if error <= target and trusted and tally.count >= _FEWEST_SAMPLES:
                 break
+            if not budget.patient and tally.count >= _PATIENCE and tally.is_lopsided(target):
+                break
         if finer == 1:
             results = [
                 _summary(tally, e, bool(branches), target, steps, unresolved) for e in range(events)
@@ -204,7 +209,8 @@ def sample(
             states = np.tile(window.x0, (len(times), 1))
             if tally.states is not None:
                 states[1:] = np.nan_to_num(tally.states)
-            return Sampled(results, tally.is_lopsided(target), (times, states))
+            lopsided = tally.is_lopsided(target)
+            return Sampled(results, lopsided, (times, states), lopsided and tally.count < most)
         steps = min(int(steps * finer), _MOST_STEPS)
 
 
