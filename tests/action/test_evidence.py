@@ -1,6 +1,7 @@
 """What a result may claim, and how a search can be watched and stopped."""
 
 import _thread
+import signal
 from pathlib import Path
 
 import jax
@@ -73,9 +74,13 @@ def test_ctrl_c_stops_a_search_and_spoils_nothing(monkeypatch):
             _thread.interrupt_main()
         return launch(*arguments)
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(compiled, "launch", interrupted)
-        heat(lines=many)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell may ignore it
+    try:
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(compiled, "launch", interrupted)
+            heat(lines=many)
+    finally:
+        signal.signal(signal.SIGINT, handler)
     assert len(launched) < 40  # the first stage alone has 50
     assert heat(lines=many).rate.tolist() == whole.tolist()
 

@@ -124,7 +124,15 @@ def test_an_inaccurate_end_matters_only_if_it_binds(failing_solver, line, status
     row = study.labels.index(line)
     end = fw.safe_limits(study)["current"].upper[row] / study.limits[row]
     own = study.lines.sensitivity[row]
-    failing_solver(lambda c, flow: (c == own).all(1) & (np.abs(flow - end) < 0.004))
+
+    def beside_that_end(c, flow):
+        """A line in proportion to this one may be solved in its place."""
+        ratio = c @ own / (own @ own)
+        in_proportion = np.isclose(c, np.outer(ratio, own), rtol=1e-9, atol=0).all(1)
+        move = 1 - np.sign(ratio) * flow
+        return in_proportion & (np.abs(move - np.abs(ratio) * (1 - end)) < 0.004 * np.abs(ratio))
+
+    failing_solver(beside_that_end)
     with pytest.warns(fw.ConvergenceWarning):
         assert fw.safe_limits(study)["current"].status[row, 1] == "inaccurate"
         region = fw.capacity_regions(study)["current"]
