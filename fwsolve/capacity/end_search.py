@@ -42,23 +42,19 @@ def search_ends(lines: FreeLines, kind: str, rate: float, guess: Floats | None =
         if not len(rows):
             break
         flows = SIGNS[sides] * search.trial[rows, sides]
-        tolerance = _ROUGH if guess is None and not search.sweeps else _TOLERANCE
+        guiding = guess is None and not search.sweeps
+        tolerance, rivals = (_ROUGH, 0.0) if guiding else (_TOLERANCE, _STEEPER * _NEARLY)
         trial = lines.select(rows).probe(
-            kind,
-            flows,
-            _CUTOFF * rate,
-            tolerance,
-            near=rate,
-            rivals=_STEEPER * _NEARLY * (tolerance == _TOLERANCE),
+            kind, flows, _CUTOFF * rate, tolerance, near=rate, rivals=rivals, guiding=guiding
         )
-        search.learn(rows, sides, trial)
+        search.learn(rows, sides, trial, guiding=guiding)
         if search.sweeps <= _MOST_FOLLOWED:
             miss = np.abs(trial.rates.rate / rate - 1)
             # Past a barrier a rate is nearly flat, and a rival's may still go as the move squared.
             with np.errstate(all="ignore"):
                 miss *= np.fmax(1, 2 * rate / np.abs(trial.slope * (1 - SIGNS[sides] * flows)))
             alone = (miss < _NEARLY) & (trial.runner_up > trial.rates.rate * (1 + _STEEPER * miss))
-            sure = alone & (tolerance == _TOLERANCE)
+            sure = alone & (not guiding)
             _follow(search, lines, kind, (rows, sides), flows, trial, sure, final=True)
             _follow(search, lines, kind, (rows, sides), flows, trial, ~sure, final=False)
     return search.ends()
@@ -186,8 +182,11 @@ class _Search:
         done = np.isfinite(self.found) | self.empty | self.leapt
         return ~done & (self.failures < _MOST_FAILURES)
 
-    def learn(self, rows: Ints, sides: Ints, trial: Trial) -> None:
-        """Take in the rates at the trial flows, and choose the next."""
+    def learn(self, rows: Ints, sides: Ints, trial: Trial, *, guiding: bool) -> None:
+        """Take in the rates at the trial flows, and choose the next.
+
+        The minima of a search that was only `guiding` may not be the least, so they settle nothing.
+        """
         here, flows = (rows, sides), self.trial[rows, sides]
         found, lean = trial.rates, trial.lean
         own = (lean * SIGNS[sides] >= 0) & np.isin(
@@ -201,8 +200,11 @@ class _Search:
         by_flow = np.where(
             np.isfinite(trial.slope), trial.slope / 2, np.sqrt(self.rate) * slope[here]
         )
-        hit = self.take_hits(rows, sides, SIGNS[sides] * flows, trial, by_flow)
-        safe, unsafe = hit | found.at_least(self.rate), ~hit & found.below(self.rate)
+        hit = unsure = guiding & np.isin(found.status, (Status.CONVERGED, Status.INACCURATE))
+        if not guiding:
+            hit = self.take_hits(rows, sides, SIGNS[sides] * flows, trial, by_flow)
+        safe = ~unsure & (hit | found.at_least(self.rate))
+        unsafe = ~hit & found.below(self.rate)
 
         further = safe & (flows > self.inner[here])
         self.valued[rows[further], sides[further]] = (found.status == Status.CONVERGED)[further]
@@ -213,7 +215,7 @@ class _Search:
         np.minimum.at(self.outer, ruled, np.where(across, -flows, flows)[unsafe])
 
         lost = np.zeros(self.trial.shape, bool)
-        lost[here] = ~safe & ~unsafe
+        lost[here] = ~(safe | unsafe | unsure)
         self.failures += lost
         self.sweeps += 1
         self.trial = self._next(secant, lost)

@@ -163,11 +163,13 @@ class FreeLines:
         nearby: Mapping[int, Solution] | None = None,
         near: float | None = None,
         rivals: float = 0.0,
+        guiding: bool = False,
     ) -> Trial:
         """Solve at these flows. A line with a `nearby` solution only follows that one.
 
         With `near`, the heuristic is accurate only where it is about that. Other minima are
-        kept up to the share `rivals` above the least.
+        kept up to the share `rivals` above the least. If it is only `guiding`, a rate may not be
+        the least.
         """
         lines, taylor = self.at(flows), kind == "taylor"
         solved = solve(
@@ -178,6 +180,7 @@ class FreeLines:
             accuracy=PATH_ACCURACY if taylor else np.inf,
             nearby=nearby,
             rivals=rivals,
+            guiding=guiding,
         )
         found = Rates(solved.rate, solved.error, solved.status, solved.local)
         if taylor:

@@ -152,8 +152,9 @@ def solve(
     accuracy: float = np.inf,
     nearby: Mapping[int, Solution] | None = None,
     rivals: float = 0.0,
+    guiding: bool = False,
 ) -> Outcomes:
-    """Check the input and search, with no warning. See `Request` for `accuracy` and `nearby`.
+    """Check the input and search, with no warning. See `Request` for the last four arguments.
 
     Other minima are kept if they cost more by no more than the share `rivals`.
     """
@@ -166,6 +167,7 @@ def solve(
         accuracy * np.sqrt(tolerance),
         factor=Request.factor * (1 + rivals),
         forever=forever,
+        guiding=guiding,
         guess=None if guess is None else guessed(window, sde._layout, guess, forever),
         nearby=nearby or {},
     )

@@ -21,6 +21,7 @@ from fwsolve.sde.trace.program import STATE, TIME, Program, Traced, reached_from
 class HalfSpaces(NamedTuple):
     """A row's margin depends on x only through normal·(x − x0), which must at some time reach gap.
 
+    For a row with no decay, the margin is just that less the gap.
     An event that can say this of itself is screened in bulk, and its starts are aimed.
     """
 

@@ -68,6 +68,8 @@ class Constraint:
         if self.conditions.target is not None:
             return path[-1] - self.conditions.target
         if not self.conditions.has_memory(self.row):
+            if (halves := self.conditions.half_spaces) is not None:
+                return path[-1:] @ halves.normal[self.row] - halves.gap[self.row] + self.relief
             end = self.conditions.terms(self.row, mesh.ts[-1:], self.window.x0 + path[-1:]).values
             return end[:, 0] + self.relief + end[:, 1] * self.weights(mesh)[:, 1].sum()
         values = self.conditions.terms(self.row, mesh.ts, self.window.x0 + path).values
@@ -78,6 +80,8 @@ class Constraint:
         moving = ~self.window.frozen
         if conditions.half_spaces is not None:  # the Hessian has rank 1, so one launch gives it
             normal = conditions.half_spaces.normal[self.row]
+            if not conditions.has_memory(self.row):
+                return Expansion(self.weights(mesh)[:, :1] * normal * moving, np.zeros_like)
             terms = conditions.terms(self.row, mesh.ts, xs, 0 * xs + normal / (normal @ normal))
             along = self._summed(mesh, terms.bends) * moving
             gradient = self._summed(mesh, terms.gradients) * moving

@@ -78,6 +78,8 @@ class Descents:
             self.excluded[flat[out]] = np.inf
         self.asked = rows[~followed & (self.excluded[rows] == 0)]  # each must end with evidence
         further, probed = [], self.asked[:0] if self._convex else self.asked
+        if self.request.guiding:
+            probed = probed[self.best[self.conditions.problem[probed]] >= self.request.cutoff]
         for _ in range(_MOST_PROBINGS):
             if not len(probed):
                 break
@@ -116,9 +118,30 @@ class Descents:
         np.add.at(self.outcomes.iterations, problem, end.steps.astype(int))
         return ends
 
-    def _descend(self, batch: Shots) -> Ends:
+    def _with_minima(self, batch: Shots, known: Ends) -> Shots:
+        """Add the best known minimum of each problem, so that starts stop once they come to it.
+
+        Where that one needed a crowded mesh, so will they.
+        """
+        problem, wanted = self.conditions.problem, np.zeros(len(self.best), bool)
+        wanted[problem[batch.row]] = True
+        owner, ended = problem[known.shots.row], known.shots
+        is_best = (
+            _at_rest(known) & ~ended.relaxed & (known.rate <= self.best[owner]) & wanted[owner]
+        )
+        warp, cells = np.zeros((2, len(self.best)), int)
+        warp[owner[is_best]], cells[owner[is_best]] = ended.warp[is_best], ended.cells[is_best]
+        warp, cells = warp[problem[batch.row]], cells[problem[batch.row]]
+        walled = shots.could_meet_a_wall(self.window, batch) & (warp == shots.BY_WALL)
+        cells = np.where(
+            walled, np.clip(cells, batch.cells, basis.NARROW.most_cells // 2), batch.cells
+        )
+        return Shots.joined([ended[is_best], shots.crowded(replace(batch, cells=cells), walled)])
+
+    def _descend(self, batch: Shots, known: Ends | None = None) -> Ends:
         """Run, and run again whatever needs the whole event or a finer mesh."""
         np.add.at(self.outcomes.starts, self.conditions.problem[batch.row], 1)
+        batch = batch if known is None else self._with_minima(batch, known)
         ends, finished = self._run(batch), []
         for _ in range(3):
             end, now = ends.end, ends.shots
@@ -233,7 +256,7 @@ class Descents:
         )
         batch = replace(batch, depth=depth[batch.row])
         if not leaping.any():
-            return [self._descend(batch)]
+            return [self._descend(batch, first)]
         # Past a barrier the margin is too steep in the noise for a descent. Those paths are kept
         # as they are, as starts for the refining solver.
         leaps = self._run(batch[leaping], most_steps=0)
@@ -247,7 +270,7 @@ class Descents:
             conditions.problem[leaps.shots.row[steep & cheap]], minlength=len(self.best)
         )
         rest = Shots.joined([batch[~leaping], leaps.shots[~steep & cheap]])
-        return [leaps[steep & cheap], *([self._descend(rest)] if len(rest) else [])]
+        return [leaps[steep & cheap], *([self._descend(rest, first)] if len(rest) else [])]
 
     def _ceilings(self, problems: Ints) -> Floats:
         return self.request.ceiling(np.minimum(self.best, self.witness)[problems])
@@ -296,11 +319,13 @@ class Descents:
         batch = self.ends.shots
         if not self.request.keeps_rivals and rates[index] <= rates[other] * (1 + 1e-8):
             return True  # a mirror image
-        distance = np.sqrt(
-            np.sum((batch.noise[index] - batch.noise[other]) ** 2) / (2 * rates[other])
-        )
-        delay = abs(batch.time[index] / batch.time[other] - 1)
-        return bool(max(distance, delay) < _SAME and batch.warp[index] == batch.warp[other])
+        noise, warps = batch.noise[index], batch.warp[[index, other]].tolist()
+        if warps[0] != warps[1]:
+            if batch.wide[index] or batch.wide[other]:
+                return False
+            noise = basis.change_of_warp(*warps) @ noise[: basis.NARROW.modes]
+        apart = np.sum((noise - batch.noise[other, : len(noise)]) ** 2) / (2 * rates[other])
+        return bool(max(np.sqrt(apart), abs(batch.time[index] / batch.time[other] - 1)) < _SAME)
 
     def _floors(self) -> Floats:
         """Roughly the least that each end could still lead to; ∞ if it has been dealt with."""

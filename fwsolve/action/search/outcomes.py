@@ -25,6 +25,7 @@ class Request:
     factor: float = 1.04  # minima up to the best one times this, which allows for a coarse mesh,
     slack: float = 0.0  # plus this, are all solved for
     forever: bool = False  # whether the window's horizon is only where the search begins
+    guiding: bool = False  # whether any one minimum will do, as it only guides another search
     guess: Solution | None = None  # one more start, for every problem
     # For some problems, a solution of a nearby one. It is then their only start, if it converges.
     nearby: Mapping[int, Solution] = field(default_factory=dict)

@@ -103,9 +103,7 @@ def _draw(simulator: Simulator, ts: Floats, tilts: Mixture, seed: np.random.Seed
         )
     log_weights = -logsumexp(log_ratios + np.log(tilts.shares)[:, None], axis=0)
     met, lost = simulator.finish(fine)
-    parts = met, simulator.finish(coarse)[0], lost, log_weights, np.concatenate(states)
-    order = random.permutation(count)  # since only the first of a last batch are used
-    return _Batch._make(part[..., order] for part in parts)
+    return _Batch(met, simulator.finish(coarse)[0], lost, log_weights, np.concatenate(states))
 
 
 @dataclass(eq=False)
@@ -189,7 +187,10 @@ def sample(
         batches = _batches(simulator, ts, tilts, budget.seed)
         while tally.count < most and finer == 1:
             batch = next(batches)
-            tally.add(_Batch._make(array[..., : most - tally.count] for array in batch), random)
+            if most - tally.count < simulator.batch:  # at random, as paths are in order of tilt
+                some = random.choice(simulator.batch, most - tally.count, replace=False)
+                batch = _Batch._make(array[..., some] for array in batch)
+            tally.add(batch, random)
             error = tally.error(-1, bool(branches))
             if steps < _MOST_STEPS:
                 finer = _refinement(tally, target)

@@ -17,7 +17,7 @@ _FEATURE_SPAN = 3.0  # cells of `TimeMesh` that one cell here can resolve
 _ACROSS_KINKS = 4  # cells. With fewer, the corners of a forecast shift the noise-free path by 1%.
 _KINKS_TO_A_CELL = 4  # at most, so that a few nodes lie between any two
 _UNWARPED = 10.0  # up to so many of its fastest time scales, a path needs no warp
-_BY_WALL = 4  # the warp of a path that ends beside a wall
+BY_WALL = 4  # the warp of a path that ends beside a wall
 STIFF = 4.0  # a decay times the time, from which the mesh must suit that very time
 
 
@@ -118,7 +118,7 @@ def blank(
 def could_meet_a_wall(window: Window, shots: Shots) -> Bools:
     """Those whose trouble may be a last dash to where the noise fades, which `crowded` helps."""
     fades = window.structure.time_free and not window.structure.additive
-    return fades & ~shots.wide & (shots.warp < _BY_WALL)
+    return fades & ~shots.wide & (shots.warp < BY_WALL)
 
 
 def crowded(shots: Shots, some: Bools) -> Shots:
@@ -126,8 +126,8 @@ def crowded(shots: Shots, some: Bools) -> Shots:
     noise, modes = shots.noise.copy(), basis.NARROW.modes
     for warp in set(shots.warp[some].tolist()):
         own = some & (shots.warp == warp)
-        noise[own, :modes] = basis.change_of_warp(warp, _BY_WALL) @ noise[own, :modes]
-    return replace(shots, noise=noise, warp=np.where(some, _BY_WALL, shots.warp))
+        noise[own, :modes] = basis.change_of_warp(warp, BY_WALL) @ noise[own, :modes]
+    return replace(shots, noise=noise, warp=np.where(some, BY_WALL, shots.warp))
 
 
 def with_noises(shots: Shots, noises: Sequence[Callable[[Floats], Floats]]) -> Shots:
@@ -156,8 +156,8 @@ def like(
     shots = blank(window, conditions, np.array([source.row for source in sources]), times)
     # A source that had to be crowded shows that its neighbour has to be.
     warps = np.array([source.mesh.warp * len(source.mesh.widths) for source in sources])
-    walled = could_meet_a_wall(window, shots) & (warps == _BY_WALL)
+    walled = could_meet_a_wall(window, shots) & (warps == BY_WALL)
     cells = np.where(walled, basis.NARROW.most_cells // 2, shots.cells)
-    shots = replace(shots, warp=np.where(walled, _BY_WALL, shots.warp), cells=cells)
+    shots = replace(shots, warp=np.where(walled, BY_WALL, shots.warp), cells=cells)
     depth = [1.0 if s.multiplier is None else 2 * s.rate / s.multiplier[0] for s in sources]
     return with_noises(replace(shots, depth=np.array(depth)), list(map(moved, sources, times)))
