@@ -3,6 +3,7 @@
 import json
 import sys
 import tempfile
+import time
 import tomllib
 from collections import Counter
 from pathlib import Path
@@ -19,14 +20,19 @@ _FARMS, _SPREAD = 50, 0.12  # of each one's capacity
 _LIMITS = 0.72  # times each line's rating, which leaves over 50 lines to be solved
 
 
+def _timed(*arguments: str) -> tuple[np.ndarray, float, str]:
+    """Seconds by the clock and of CPU, the peak memory in GB, and what was printed."""
+    start = time.perf_counter()
+    seconds, memory, printed = process([*COMMAND, *arguments], "")
+    return np.array([time.perf_counter() - start, seconds]), memory, printed
+
+
 def studies(commands: tuple[str, ...] = _COMMANDS) -> str:
     rows = []
     for command in commands:
-        base, *others = (
-            process([*COMMAND, command, str(study)], "")[0] for study in ("ieee118-wind", *STUDIES)
-        )
-        cells = [f"{seconds:.0f} s, **{seconds / base:.1f}×**" for seconds in others]
-        rows.append([f"`{command}`", f"{base:.0f} s", *cells])
+        base, *others = (_timed(command, str(study))[0] for study in ("ieee118-wind", *STUDIES))
+        cells = ["{:.0f} s, **{:.1f}×** ({:.1f}×)".format(one[0], *one / base) for one in others]
+        rows.append([f"`{command}`", "{:.0f} s ({:.0f} s)".format(*base), *cells])
     return markdown(["command", "`ieee118-wind`", *(study.stem for study in STUDIES)], rows)
 
 
@@ -52,11 +58,17 @@ def write_forecast_study(folder: Path) -> Path:
 def large_forecast() -> str:
     with tempfile.TemporaryDirectory() as folder:
         study = write_forecast_study(Path(folder))
-        seconds, memory, printed = process([*COMMAND, "rates", str(study), "--json"], "")
+        seconds, memory, printed = _timed("rates", str(study), "--json")
     counts = Counter(line["temperature_status"] for line in json.loads(printed)["lines"])
     outcome = ", ".join(f"{count:,} {status}" for status, count in counts.most_common())
-    row = ["`case_ACTIVSg2000`", _FARMS, outcome, f"{seconds:.0f}", f"**{memory:.2f}**"]
-    return markdown(["case", "farms", "lines", "CPU s", "peak, GB"], [row])
+    row = [
+        "`case_ACTIVSg2000`",
+        _FARMS,
+        outcome,
+        "{:.0f} ({:.0f})".format(*seconds),
+        f"**{memory:.2f}**",
+    ]
+    return markdown(["case", "farms", "lines", "s (CPU s)", "peak, GB"], [row])
 
 
 def run() -> str:
