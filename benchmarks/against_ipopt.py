@@ -223,7 +223,7 @@ def best_peer(contest: Contest) -> tuple[str, Solver]:
             if _error(solver(), contest.expected) <= 1e-6:
                 entrants.append((f"{cells} × degree {degree}", solver))
                 break
-    times = in_turn(*(solver for _, solver in entrants), rounds=3, burst=1)
+    times = in_turn(*(solver for _, solver in entrants), rounds=7, burst=1)
     return entrants[int(np.argmin(times))]
 
 

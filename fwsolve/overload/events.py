@@ -25,10 +25,10 @@ _WARMER = 1e-14  # θ₀ exceeds the flow squared by more than rounding
 
 
 class _Row(NamedTuple):
-    """The first entries of a row of data. The line's sensitivities follow."""
+    """The first entries of a row of data. The normal of its half-space follows."""
 
-    offset: jax.Array  # Y = offset + sensitivity·x
-    side: jax.Array  # ±1 for a current; 0 for a temperature
+    offset: jax.Array  # ±Y = offset + normal·x
+    instant: jax.Array  # 1 for a current; 0 for a temperature
     level: jax.Array  # that the current must reach; for a temperature, 1 − θ₀
     decay: jax.Array  # 1/τ; 0 for a current
     theta0: jax.Array
@@ -39,7 +39,7 @@ def _terms(t: jax.Array, x: jax.Array, data: jax.Array) -> tuple[jax.Array, ...]
     count = len(_Row._fields)
     row = _Row(*(data[index] for index in range(count)))
     flow = row.offset + jnp.sum(data[count:] * x)
-    return row.side * flow - row.level, row.decay * (flow**2 - row.theta0), row.decay
+    return row.instant * flow - row.level, row.decay * (flow**2 - row.theta0), row.decay
 
 
 @lru_cache(maxsize=32)
@@ -58,13 +58,17 @@ def checked_lines(lines: Lines, size: int) -> Lines:
     return lines
 
 
-def half_spaces(kind: Kind, lines: Lines, horizon: float) -> HalfSpaces:
+def _gaps(kind: Kind, lines: Lines, horizon: float) -> Floats:
     """No line overheats unless its flow at some time passes α, the steady flow that would do it."""
     level = (
         np.ones(len(lines)) if kind == "current" else needed_flow(lines.tau, lines._start, horizon)
     )
+    return (level[:, None] - SIGNS * lines.flow[:, None]).ravel()
+
+
+def half_spaces(kind: Kind, lines: Lines, horizon: float) -> HalfSpaces:
     normals = (SIGNS[:, None] * lines.sensitivity[:, None]).reshape(2 * len(lines), -1)
-    return HalfSpaces(normals, (level[:, None] - SIGNS * lines.flow[:, None]).ravel())
+    return HalfSpaces(normals, _gaps(kind, lines, horizon))
 
 
 def rows_of(
@@ -81,13 +85,10 @@ def rows_of(
     level = needed_flow(tau, theta0, horizon, xp) if kind == "lower_bound" else ones
     decay = xp.where(thermal, 1 / xp.where(thermal, tau, 1), 0)
     level = xp.where(thermal, 1 - theta0, level)
-    sides = [
-        xp.column_stack(
-            [flow - sensitivity @ x0, sign * ~thermal, level, decay, theta0, sensitivity]
-        )
-        for sign in SIGNS
-    ]
-    return xp.stack(sides, 1).reshape(2 * len(lines), -1)
+    row = xp.column_stack([flow - sensitivity @ x0, ~thermal, level, decay, theta0, sensitivity])
+    signs = np.repeat(SIGNS[:, None], row.shape[1], 1)
+    signs[:, 1 : len(_Row._fields)] = 1
+    return (signs * row[:, None]).reshape(2 * len(lines), -1)
 
 
 def overloads(kind: Kind, window: Window, lines: Lines, forever: bool = False) -> Conditions:
@@ -104,6 +105,6 @@ def overloads(kind: Kind, window: Window, lines: Lines, forever: bool = False) -
         free_time=cooling | (not window.steady),
         any_time=True,
         timing=window.timing,
-        half_spaces=half_spaces(kind, lines, horizon),
+        half_spaces=HalfSpaces(data[:, len(_Row._fields) :], _gaps(kind, lines, horizon)),
         allowance=AT_LIMIT,
     )
