@@ -41,6 +41,8 @@ SEEDS = [seed_of(family, *one) for family, some in CHOSEN.items() for one in som
 SEEDS += [563, 731]  # a curved event, met most cheaply at one of several dips in time
 SEEDS += [92]  # every wind is above its rated speed, and one must be held at it
 SEEDS += [151, 347, 417]  # a forced well that is best crossed early, with a last push much later
+SEEDS += [487]  # a path over a barrier, which magnifies what its iteration leaves undone
+SEEDS += [381]  # starts on wide and narrow meshes, of which only the narrow ones are run again
 # Each kind of event, on code that the problems above have compiled.
 SPOILED = [
     ("coupled", "current"),

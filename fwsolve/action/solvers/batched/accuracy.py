@@ -57,7 +57,7 @@ def confirmed(
     `accuracy` bounds the gradient more tightly, for those who need the path as well as the rate.
     """
     accuracy = min(accuracy, np.sqrt(_GRADIENT_SHARE * tolerance))
-    effort = Effort(_MOST_STEPS, accuracy, first_tolerance=min(OF_ACCURACY * accuracy, _FINAL))
+    effort = Effort(_MOST_STEPS, accuracy, tolerance=min(OF_ACCURACY * accuracy, _FINAL))
     largest = basis.wide(window.size)
     count, parts, order = len(rough), [], []
     result = Confirmed(

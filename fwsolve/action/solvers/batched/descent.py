@@ -33,7 +33,7 @@ _RETREAT = 0.5  # of log(radius), for each radian of the step after one that had
 _STEEP = 0.3  # a gradient's square from which the radius does not grow
 _MOST_LOST = 8  # halvings of a noise whose path cannot be followed
 # The tolerance of a path: at most, as a share of the last gradient, and of the one that is wanted.
-LOOSEST, _OF_GRADIENT, OF_ACCURACY = 1e-3, 1e-2, 0.03
+_LOOSEST, _OF_GRADIENT, OF_ACCURACY = 1e-3, 1e-2, 0.03
 
 
 class Effort(NamedTuple):
@@ -41,7 +41,7 @@ class Effort(NamedTuple):
     accuracy: float = 0.0  # of the gradient; the rate's relative error is about its square
     cap_factor: float = np.inf  # the cap on the action is the best one times this,
     cap_slack: float = 0.0  # plus this
-    first_tolerance: float = LOOSEST  # of the starts' own paths
+    tolerance: float = _LOOSEST  # of a path, at most
 
 
 class Stop:
@@ -153,9 +153,7 @@ def begin(start: Start, noise: Array, effort: Effort) -> State:
     return State(
         Iterate(ends, jnp.zeros((count, size)), jnp.zeros((count, size + 1))),
         lbfgs.Memory.empty(count, size + 1, _HISTORY),
-        Trial(
-            log_radius, start.time, jnp.full(count, effort.first_tolerance), noise / radius[:, None]
-        ),
+        Trial(log_radius, start.time, jnp.full(count, effort.tolerance), noise / radius[:, None]),
     )
 
 
@@ -313,6 +311,6 @@ def _next_trial(
     return Trial(
         jnp.where(running, jnp.minimum(end.log_radius + growth, end.log_cap), resting),
         jnp.minimum(time, start.latest),
-        jnp.fmin(wanted, LOOSEST),
+        jnp.fmin(wanted, effort.tolerance),
         direction / jnp.sqrt(jnp.sum(direction**2)),
     )

@@ -20,7 +20,7 @@ from fwsolve.compiled import cores
 from fwsolve.status import Route
 
 _TIME_SCALE = 0.4  # of log(time), over which the rate typically changes by about its own size
-_ROUGH = Effort(0, first_tolerance=1e-3)  # for a path that only guides the search
+_ROUGH = Effort(0, tolerance=1e-3)  # for a path that only guides the search
 _LATE = 1.5  # times the cost of its problem's cheapest start: a dearer one waits for a cap
 _RAY_RANGE, _RAY_STEP = 4.0, 0.01  # in the logarithm of a noise's strength
 _AT_ONCE = 2**17  # noises × cells × coordinates, so that Ctrl-C and time limits act soon
