@@ -69,17 +69,11 @@ class Descents:
         if followed.any():
             parts.append(self._follow(np.unique(self.conditions.problem[rows[followed]])))
         first = Ends.joined(parts)
-        # A flat row may be impossible, and its probes would then only mislead those of the others.
-        flat = rows[~followed & (np.bincount(first.shots.row, minlength=rows[-1] + 1)[rows] == 0)]
-        if len(flat := flat[self.excluded[flat] == 0]):
-            out = screening.excluded(
-                self.window, self.conditions, flat, np.inf, self.request.forever
-            )
-            self.excluded[flat[out]] = np.inf
+        self._exclude_flat(rows[~followed], first)
         self.asked = rows[~followed & (self.excluded[rows] == 0)]  # each must end with evidence
         further, probed = [], self.asked[:0] if self._convex else self.asked
-        if self.request.guiding:
-            probed = probed[self.best[self.conditions.problem[probed]] >= self.request.cutoff]
+        if self.request.guiding:  # but what may end as ABOVE needs its evidence
+            probed = probed[2 * self.best[self.conditions.problem[probed]] >= self.request.cutoff]
         for _ in range(_MOST_PROBINGS):
             if not len(probed):
                 break
@@ -104,6 +98,15 @@ class Descents:
         """Whether the linearised optima are the only minima."""
         plain = self.conditions.affine or self.conditions.half_spaces is not None
         return self.window.structure.linear and plain
+
+    def _exclude_flat(self, rows: Ints, first: Ends) -> None:
+        """A row with no start may be impossible, and its probes would mislead the others' then."""
+        is_open = self.excluded == 0
+        is_open[first.shots.row] = False
+        if len(flat := rows[is_open[rows]]):
+            forever = self.request.forever
+            out = screening.excluded(self.window, self.conditions, flat, np.inf, forever)
+            self.excluded[flat[out]] = np.inf
 
     def _run(self, batch: Shots, most_steps: int = _MOST_STEPS) -> Ends:
         request, problem = self.request, self.conditions.problem[batch.row]

@@ -87,23 +87,13 @@ def confirmed(
         stuck = ~(gain < _HOPELESS * tolerance + kinked * _CROSSING / cells**2) | (
             cramped & wide & (change < end.unresolved)
         )
-        finest = cells == basis.NARROW.most_cells
-        crowd = (
-            ~good & ~kinked & ~finest & (cramped | stuck) & could_meet_a_wall(window, ends.shots)
-        )
+        finest, going_on = cells == basis.NARROW.most_cells, ~good & ~wide
+        walled = could_meet_a_wall(window, ends.shots) & ~kinked & ~finest
+        crowd = going_on & walled & (cramped | stuck)
         stuck &= ~(crowd & np.isfinite(finer))
-        widen = ~good & ~stuck & ~wide & ~crowd & (cramped | kinked | finest)
-        if not (
-            window.structure.additive or window.unforced.any() or not window.structure.time_free
-        ):
-            # Beside a wall the refining solver is about as quick, and far more accurate.
-            stuck, widen = stuck | (widen & ~kinked), widen & kinked
-        refining_is_slow = in_state.any() and window.unforced.any()
-        fewest = (
-            _FEWEST_TO_WIDEN if (widen & in_state).any() or not kinked.any() else _FEWEST_BY_TIME
-        )
-        if widen.sum() < fewest and not (wide.any() or refining_is_slow):
-            stuck, widen = stuck | widen, widen & False
+        outgrown = going_on & ~stuck & ~crowd & (cramped | kinked | finest)
+        widen = _worth_widening(window, outgrown, kinked, in_state, compiled=bool(wide.any()))
+        stuck |= outgrown & ~widen
         last = good | stuck | (cells == largest.most_cells)
         found, lost = last & np.isfinite(finer), last & ~np.isfinite(finer)
         rows = members[found]
@@ -118,6 +108,19 @@ def confirmed(
     if not count:
         return result
     return result._replace(ends=Ends.joined(parts)[np.argsort(np.concatenate(order))])
+
+
+def _worth_widening(
+    window: Window, outgrown: Bools, kinked: Bools, in_state: Bools, *, compiled: bool
+) -> Bools:
+    """Which of those that need the wide basis get it. The others go to the refining solver."""
+    structure, degenerate = window.structure, window.unforced.any()
+    if structure.time_free and not (structure.additive or degenerate):
+        outgrown = outgrown & kinked  # beside a wall that solver is as quick, and more accurate
+    if compiled or (in_state.any() and degenerate):
+        return outgrown
+    by_time = kinked.any() and not (outgrown & in_state).any()
+    return outgrown & (outgrown.sum() >= (_FEWEST_BY_TIME if by_time else _FEWEST_TO_WIDEN))
 
 
 def _straddles_a_kink(conditions: Conditions, ends: Ends) -> Bools:
