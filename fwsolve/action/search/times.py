@@ -22,7 +22,7 @@ _DIP_RANGE, _MOST_DIPS = 10, 6
 _SMALL_MOVE = 0.05  # of the time
 _FIRST_STEP = 0.01  # of the time
 _BESIDE = 1e-3  # of a bracket: the nearest to its end that a trial may be
-_MOST_SOLVES = 24
+_MOST_SOLVES = 40
 
 
 def scan_times(window: Window, conditions: Conditions) -> Floats:
@@ -107,13 +107,14 @@ def at_best_time(
                 later.slope - earlier.slope
             )
             gain = best.rate - (earlier.rate + earlier.slope * np.clip(meeting, 0, width))
-            if gain < -2 * tolerance * best.rate:  # it is not convex here, as across a gust
+            convex = gain >= -2 * tolerance * best.rate  # which across a gust it is not
+            if not convex:
                 gain = max(-earlier.slope, later.slope) * width
             secant = -earlier.slope / (later.slope - earlier.slope)
             share = 0.5 if count % 3 == 2 else np.clip(secant, 0.02, 0.98)
             if np.isclose(kinks, best.time, rtol=1e-7, atol=0).any():  # the slope jumps there
                 share = np.clip(meeting / width, _BESIDE, 1 - _BESIDE)
-            time = earlier.time + width * share
+            time = earlier.time + width * (share if convex else 0.5)
             between = kinks[(kinks > earlier.time * (1 + 1e-7)) & (kinks < later.time * (1 - 1e-7))]
             time = between[np.abs(between - time).argmin()] if len(between) else time
         else:
