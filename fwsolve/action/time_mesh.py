@@ -1,6 +1,8 @@
 """Where a function changes quickly, or switches branch, as time passes or along a path."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -29,13 +31,14 @@ class Kinks(NamedTuple):
     jumps: Bools  # whether a value is discontinuous there
 
 
-class TimeMesh(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class TimeMesh:
     mesh: Mesh  # it resolves the changes in time, and has an edge at each kink
     kinks: Floats
     finest: float  # the width of the thinnest cell that a smooth change needed
     jumps: bool = False  # whether a value is discontinuous at one of the kinks
 
-    @property
+    @cached_property
     def closest(self) -> float:
         """The least time between two kinks."""
         return float(np.diff(self.kinks).min()) if len(self.kinks) > 1 else np.inf

@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from fwsolve.arrays import Floats
 from fwsolve.errors import InputError
 from fwsolve.sde.layout import Layout, PyTree
 from fwsolve.sde.trace.program import Traced
-from fwsolve.sde.trace.tracing import concrete, trace
+from fwsolve.sde.trace.templates import trace_with_args
+from fwsolve.sde.trace.tracing import concrete
 
 Coefficient = Callable[[Any, PyTree, PyTree], PyTree]
 
@@ -56,13 +56,17 @@ class SDE:
         vars(self).update(
             x0=layout.restored(start), _layout=layout, _start=start, _given_start=given
         )
-        vars(self).update(_traced=trace(self._coefficients, (), start.shape))
+        functions, shapes = (self.drift, self.diffusion), ((), start.shape)
+        traced = trace_with_args(self._coefficients, functions, self.args, shapes, layout)
+        vars(self).update(_traced=traced)
 
     def __reduce__(self) -> tuple[type["SDE"], tuple[Any, ...]]:
         return SDE, (self.drift, self.diffusion, self.x0, self.args)
 
-    def _coefficients(self, t: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        state, args = self._layout.restored(x), jax.tree.map(_widened, self.args)
+    def _coefficients(
+        self, t: jax.Array, x: jax.Array, args: PyTree
+    ) -> tuple[jax.Array, jax.Array]:
+        state = self._layout.restored(x)
         drift = self._layout.drift(call_user("drift(t, x, args)", self.drift, t, state, args))
         diffusion = call_user("diffusion(t, x, args)", self.diffusion, t, state, args)
         return drift, self._layout.diffusion(diffusion)
@@ -72,12 +76,6 @@ def checked_sde(sde: object) -> SDE:
     if not isinstance(sde, SDE):
         raise InputError(f"Expected an SDE, as from fw.SDE(drift, diffusion, x0), not {sde!r:.60}.")
     return sde
-
-
-def _widened(leaf: object) -> object:
-    if isinstance(leaf, np.ndarray | jax.Array) and jnp.issubdtype(leaf.dtype, jnp.floating):
-        return jnp.asarray(leaf, jnp.float64)
-    return leaf
 
 
 def call_user(signature: str, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:

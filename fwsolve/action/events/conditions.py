@@ -81,6 +81,11 @@ class Conditions:
         """Whether the margin is an affine function of the path."""
         return max(sparsity.degrees(self.traced.program)) <= sparsity.AFFINE
 
+    @cached_property
+    def is_flat(self) -> bool:
+        """Whether the margin sees the path through one linear function."""
+        return self.half_spaces is not None or self.affine
+
     def has_memory(self, row: int) -> bool:
         """Whether the margin depends on more of the path than its end."""
         if self.half_spaces is not None:
@@ -107,8 +112,16 @@ class Conditions:
         changes = 0 * xs if changes is None else changes
         return Terms(*at_points(_terms, self.traced.program, fixed, ts, xs, changes))
 
-    def margins(self, row: int, mesh: Mesh, xs: Floats) -> Floats:
-        """The margin at every node of states (N, m), or of several paths of them (n, N, m)."""
+    def margins(self, row: int, mesh: Mesh, xs: Floats, only_end: bool = False) -> Floats:
+        """The margin at every node of states (N, m), or of several paths of them (n, N, m).
+
+        With `only_end`, the other nodes may be left out.
+        """
+        if only_end and not self.has_memory(row):
+            ends = xs[..., -1, :].reshape(-1, xs.shape[-1])
+            values = self.terms(row, np.full(len(ends), mesh.horizon), ends).values
+            weight = mesh.discounted_weights(self.decay[row]).sum() if values[0, 1] else 0.0
+            return (values[:, 0] + weight * values[:, 1]).reshape(*xs.shape[:-2], 1)
         flat = xs.reshape(-1, xs.shape[-1])
         values = self.terms(row, np.resize(mesh.ts, len(flat)), flat).values
         terminal, running = values.T.reshape(2, -1, len(mesh.ts))

@@ -56,6 +56,10 @@ class Constraint:
     def decay(self) -> float:
         return float(self.conditions.decay[self.row])
 
+    @property
+    def noise_free_margin(self) -> float:
+        return float(self.excess(self.window.mesh, self.window.path)[0])
+
     def rounded(self, rounding: Rounding | None) -> "Constraint":
         return replace(self, rounding=rounding)
 

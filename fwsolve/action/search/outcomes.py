@@ -35,9 +35,9 @@ class Request:
         """Whether the other minima are wanted for their own sake."""
         return self.slack > 0 or self.factor > Request.factor
 
-    def ceiling(self, best: Floats | float) -> Floats:
+    def ceiling(self, best: float) -> float:
         """The cost above which a path no longer matters, given the best one so far."""
-        return np.minimum(best * self.factor + self.slack, self.cutoff * Request.factor)
+        return min(best * self.factor + self.slack, self.cutoff * Request.factor)
 
 
 class Outcomes:
@@ -61,7 +61,7 @@ class Outcomes:
 
     def mark(
         self,
-        problems: Ints,
+        problems: Ints | int,
         status: Status,
         route: Route,
         rate: Floats | float,
@@ -74,7 +74,7 @@ class Outcomes:
         self._solutions[problem] = solutions
 
     def keep(self, problem: int, best: Solution, others: list[Solution] | None = None) -> None:
-        self.mark(np.array(problem), best.status, best.route, best.rate, best.error)
+        self.mark(problem, best.status, best.route, best.rate, best.error)
         self.time[problem] = best.time if best.path.size else np.nan
         if best.reason:
             self.reasons[problem] = best.reason

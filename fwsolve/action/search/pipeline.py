@@ -1,13 +1,15 @@
 """The search for the least action of each problem, from the cheapest means to the dearest."""
 
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 
 from fwsolve.action.events.conditions import Conditions
 from fwsolve.action.search import screening, starts
 from fwsolve.action.search.choice import choose
-from fwsolve.action.search.descents import Descents, Pending
+from fwsolve.action.search.descents import Descents
+from fwsolve.action.search.findings import Pending
 from fwsolve.action.search.outcomes import Outcomes, Request
 from fwsolve.action.search.refinement import Refinement, alike
 from fwsolve.action.solution import WITH_PATH, Solution, without_path
@@ -76,32 +78,46 @@ def _solve(outcomes: Outcomes, rows: Ints, progress: Progress) -> None:
         if known and not pending and request.guess is None and not out_of_time():
             outcomes.keep(0, known[0], known[1:])
         elif known or len(_screened(outcomes, rows, quickly=False)):
-            _refine(outcomes, 0, rows, known, pending, progress)
+            _refine(outcomes, 0, [0], known, pending, progress)
         return
-    refined = [p for p, near in request.nearby.items() if near.route != Route.BATCHED]
-    driven = rows[~np.isin(conditions.problem[rows], refined)] if refined else rows
-    descents = None
-    if len(driven) and shots.applies(window, conditions) and not out_of_time():
-        descents = Descents(outcomes, driven)
-        if not out_of_time():
-            descents.settle()
-    rows = rows[outcomes.status[conditions.problem[rows]] == ""]
+    refined = {p for p, near in request.nearby.items() if near.route != Route.BATCHED}
+    owners = dict(zip(rows.tolist(), conditions.problem[rows].tolist(), strict=True))
+    descents = Descents(window, conditions, request)
+    if shots.applies(window, conditions) and not out_of_time():
+        descents.explore([row for row, problem in owners.items() if problem not in refined])
+    settled = {p for p in descents.findings if _recorded(outcomes, p, descents)}
+    rows = np.array([row for row, problem in owners.items() if problem not in settled], int)
     if len(rows) and not out_of_time():
         rows = _screened(outcomes, rows, quickly=False)
-    for problem in np.unique(conditions.problem[rows]).tolist():
-        own = rows[conditions.problem[rows] == problem]
-        known, pending, witness = [], [], np.inf
-        if descents and problem not in refined:
-            (known, pending), witness = descents.leftovers(problem), descents.witness[problem]
+    for problem, members in groupby(rows.tolist(), owners.__getitem__):
+        own, known, pending, witness = list(members), [], [], np.inf
+        if found := descents.findings.get(problem):
+            known, pending = found.leftovers(final=descents.is_final)
             pending = [one for one in pending if one.start.row in own]
-            if not shots.is_faithful(window, conditions):
-                witness = np.inf
-            elif known or pending:
-                own = np.setdiff1d(own, descents.answered_rows(problem))
-        if problem in request.nearby:
-            pending += [Pending(0.0, request.nearby[problem])] * (problem in refined)
-            own = own[:0] if known or pending else own
+            if shots.is_faithful(window, conditions):
+                answered = found.answered_rows() if known or pending else set()
+                own, witness = [row for row in own if row not in answered], found.witness
+        if problem in refined:
+            pending.append(Pending(0.0, request.nearby[problem]))
+        if problem in request.nearby and (known or pending):
+            own = []
         _refine(outcomes, problem, own, known, pending, progress, witness)
+
+
+def _recorded(outcomes: Outcomes, problem: int, descents: Descents) -> bool:
+    """Count the batched solver's work on a problem, and keep its answer if it has one."""
+    found = descents.findings[problem]
+    outcomes.starts[problem], outcomes.iterations[problem] = found.starts, found.steps
+    minima = found.answer() if descents.is_final and not out_of_time() else None
+    if minima is None:
+        return False
+    if not minima:
+        outcomes.mark(problem, Status.ABOVE, Route.BATCHED, outcomes.request.cutoff, np.inf)
+        return True
+    outcomes.mark(problem, Status.CONVERGED, Route.BATCHED, minima[0].rate, minima[0].error)
+    outcomes.time[problem] = minima[0].landing.shot.time
+    outcomes.defer(problem, lambda: [minimum.solution() for minimum in minima])
+    return True
 
 
 def _bridges(outcomes: Outcomes) -> tuple[list[Solution], list[Pending]]:
@@ -128,7 +144,7 @@ def _bridges(outcomes: Outcomes) -> tuple[list[Solution], list[Pending]]:
 def _refine(
     outcomes: Outcomes,
     problem: int,
-    rows: Ints,
+    rows: list[int],
     known: list[Solution],
     pending: list[Pending],
     progress: Progress,
@@ -145,16 +161,16 @@ def _refine(
         time = guess.time if conditions.free_time[row] else window.horizon
         pending = [*pending, Pending(0.0, replace(guess.on(guess.mesh.stretched(time)), row=row))]
         outcomes.starts[problem] += 1
-    if problem in request.nearby and not known and pending:
-        pending = [] if work.follow(min(pending, key=lambda one: one.floor).start) else pending
-    work.descend(pending)
+    follows = problem in request.nearby and pending and not known
+    if not (follows and work.follow(min(pending, key=lambda one: one.floor).start)):
+        work.descend(pending)
     if conditions.half_spaces is not None:  # the nearer side first
-        rows = rows[np.argsort(conditions.half_spaces.gap[rows])]
+        rows = sorted(rows, key=conditions.half_spaces.gap.item)
+    # With no minimum from the batched solver, its starts were not enough to go by.
+    unsure = not known and (conditions.half_spaces is None or request.forever)
+    unsure = unsure or not shots.is_faithful(window, conditions)
     open_rows = []
-    for row in rows.tolist():
-        # With no minimum from the batched solver, its starts were not enough to go by.
-        unsure = not known and (conditions.half_spaces is None or request.forever)
-        unsure |= not shots.is_faithful(window, conditions)
+    for row in rows:
         if (work.has_answer(row) and not unsure) or (not out_of_time() and work.is_excluded(row)):
             continue
         work.descend_from_drawn(row)

@@ -7,7 +7,7 @@ import numpy as np
 from fwsolve.action.events.constraint import Constraint
 from fwsolve.action.mesh import Mesh
 from fwsolve.action.search import screening, starts, times
-from fwsolve.action.search.descents import ALONG_A_KINK, Pending
+from fwsolve.action.search.findings import ALONG_A_KINK, Pending
 from fwsolve.action.search.outcomes import Outcomes
 from fwsolve.action.solution import WITH_PATH, Solution, without_path
 from fwsolve.action.solvers import geometric
@@ -51,7 +51,7 @@ class Refinement:
         rates = [one.rate + one.error for one in self.results if one.status in WITH_PATH]
         best = min(rates, default=np.inf)
         return min(
-            float(self.request.ceiling(best)) if self.request.keeps_rivals else best,
+            self.request.ceiling(best) if self.request.keeps_rivals else best,
             self.request.cutoff,
         )
 
@@ -172,7 +172,7 @@ class Refinement:
     def _ceiling_with(self, resting: list[Solution]) -> float:
         """The ceiling, given also some minima on first meshes."""
         least = min((one.rate for one in resting if one.status is Status.CONVERGED), default=np.inf)
-        return min(self.ceiling, float(self.request.ceiling(least)))
+        return min(self.ceiling, self.request.ceiling(least))
 
     def _runs_into_a_minimum(self, start: Solution) -> bool:
         """Whether its rate falls steadily with the time of the event, to a known minimum."""

@@ -5,9 +5,11 @@ at which that has a dip, and then the probes that did better than the linearisat
 Paths are drawn directly for a fixed end, and where no noise has led to the event.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import cache
+import math
+from collections.abc import Container
+from functools import cache, partial
+from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,12 +21,14 @@ from fwsolve.action.search import times
 from fwsolve.action.search.probes import Probes
 from fwsolve.action.solution import Solution
 from fwsolve.action.solvers.batched import runs, shots
-from fwsolve.action.solvers.batched.shots import Shots
+from fwsolve.action.solvers.batched.landing import Landing
+from fwsolve.action.solvers.batched.shots import Shot
 from fwsolve.action.window import Window
-from fwsolve.arrays import Bools, Floats, Ints
+from fwsolve.arrays import Floats
 
 _NUDGE = 0.03  # of a start, at random, so that none sits on a saddle by symmetry
 _NUDGED_MODES = 3
+_MET = 1e-3  # of its margin: the depth that is given to a linearised event that is met already
 _DIP_RANGE = 4.0  # of radii: a dip of the linearised rate that is dearer than this is left out
 _WORTH = 0.25  # of the way to the event, that a probe must come to be a start
 _HELPS = 0.01  # the same, to be part of one
@@ -32,6 +36,7 @@ _FEW, _MANY = 3, 12  # probes that become starts: for a row among others, and fo
 _RIVAL = 0.8  # of the way that the best probe comes
 _LEAP = 1.6  # a probe's gain, from which it has passed a barrier or a flat stretch
 _WELL = 0.9  # of the way that such a probe came, which a weaker one must still come
+_OPPOSITE = -0.99  # the cosine of two pushes that undo each other
 _MOST_LEAPS = 48
 _MOST_COMBINED = 6
 _BOWS = np.array([0.0, 0.3, -0.3, 0.8, 0.3, -0.3, -0.8, 0.15])  # relative to the distance
@@ -42,40 +47,58 @@ _SHORT = 0.5  # of the way to the event
 _ENLARGEMENTS = 2 ** (np.arange(1, 32) / 4)
 
 
+class Aim(NamedTuple):
+    """What starts are wanted from some probes."""
+
+    row: int
+    radius: float
+    depth: float  # roughly minus the margin without noise
+    eager: bool  # if not, only probes that respond more than linearly count
+
+
 def linearised(
-    window: Window, conditions: Conditions, rows: Ints, relaxed: Bools | None = None
-) -> Shots:
+    window: Window, conditions: Conditions, rows: list[int], relaxed: Container[int] = ()
+) -> list[Shot]:
     """The optima of the problems linearised about the noise-free path. A flat row has none.
 
     Rows that are `relaxed` aim only at their half-spaces.
     """
-    free = conditions.free_time[rows]
-    scan = times.scan_times(window, conditions) if free.any() else np.array([window.horizon])
-    wanted = free[:, None] | (scan == scan[-1])
-    which, when = np.nonzero(wanted)
-    blank = shots.blank(window, conditions, rows[which], scan[when])
-    shifts = np.zeros((len(blank), window.size))
-    if conditions.half_spaces is not None:
-        # The event is linearised where it happens: at the nearest point of its half-space.
-        normals, gaps = (values[blank.row] for values in conditions.half_spaces)
-        left = gaps - (normals * window.reference(blank.time)).sum(1)
-        shifts = normals * (left / ((normals**2).sum(1) + 1e-300))[:, None]
-    if relaxed is not None:
-        blank, shifts = replace(blank, relaxed=relaxed[which]), shifts * ~relaxed[which, None]
-    margin, gradient, by_shift = runs.linearise(window, conditions, blank, shifts)
-    depth = (by_shift * shifts).sum(1) - margin
-    norm = np.sqrt((gradient**2).sum((1, 2)))
-    # The linearised event may be met already, though the event itself is not.
-    depth = np.maximum(depth, 1e-3 * np.abs(depth))
-    radii = np.full(wanted.shape, np.inf)
-    radii[which, when] = np.where(norm * depth > 0, depth / (norm + 1e-300), np.inf)
-    chosen = times.dips(radii) if free.any() else np.isfinite(radii)
-    chosen = (chosen & (radii <= _DIP_RANGE * radii.min(1, keepdims=True)))[which, when]
-    radius = radii[which, when][chosen, None, None]
-    noise = radius * gradient[chosen] / norm[chosen, None, None]
-    if not (window.structure.linear and conditions.affine):
-        noise[:, :_NUDGED_MODES] += radius * _nudge(noise.shape[2])
-    return replace(blank[chosen], noise=noise, depth=depth[chosen])
+    free, silence = conditions.free_time[rows].tolist(), np.zeros((0, window.structure.noises))
+    scan = times.scan_times(window, conditions).tolist() if any(free) else [window.horizon]
+    resolution = cache(partial(shots.resolution_for, window, conditions))
+    blanks = [
+        Shot(row, time, resolution(time, decay), silence, relaxed=row in relaxed)
+        for row, decay, is_free in zip(rows, conditions.decay[rows].tolist(), free, strict=True)
+        for time in (scan if is_free else scan[-1:])
+    ]
+    lines = runs.linearise(window, conditions, blanks, _shifts(window, conditions, blanks))
+    nudged, optima = not (window.structure.linear and conditions.affine), []
+    for _, members in groupby(zip(blanks, lines, strict=True), lambda pair: pair[0].row):
+        own, radii = list(members), []
+        for _, (depth, gradient) in own:
+            norm = math.sqrt(np.vdot(gradient, gradient))
+            radii.append(max(depth, -_MET * depth) / norm if norm * abs(depth) > 0 else math.inf)
+        for index in times.dips(radii):
+            (blank, (depth, gradient)), radius = own[index], radii[index]
+            if radius <= _DIP_RANGE * min(radii):
+                depth = max(depth, -_MET * depth)
+                noise = gradient * (radius * (radius / depth))
+                if nudged:
+                    noise[:_NUDGED_MODES] += radius * _nudge(noise.shape[1])
+                optima.append(blank._replace(noise=noise, depth=depth))
+    return optima
+
+
+def _shifts(window: Window, conditions: Conditions, blanks: list[Shot]) -> Floats:
+    """An event is linearised where it happens: at the nearest point of its half-space."""
+    if conditions.half_spaces is None:
+        return np.zeros((len(blanks), window.size))
+    rows = np.array([blank.row for blank in blanks])
+    normals, left = (values[rows] for values in conditions.half_spaces)
+    if not window.steady:
+        left -= np.vecdot(normals, window.reference(np.array([blank.time for blank in blanks])))
+    left[[blank.relaxed for blank in blanks]] = 0
+    return normals * (left / (np.vecdot(normals, normals) + 1e-300))[:, None]
 
 
 @cache
@@ -85,111 +108,71 @@ def _nudge(noises: int) -> Floats:
     return _NUDGE * values / np.linalg.norm(values)
 
 
-def progress_of(
-    window: Window, conditions: Conditions, probes: Probes, rows: Ints
-) -> tuple[Floats, Floats]:
-    """For each row and probe: the share of the way to the event that it comes, and when."""
-    ts, noise_free = probes.mesh.ts, window.reference(probes.mesh.ts)
-    if conditions.half_spaces is None:
-        paths = np.vstack([probes.paths, noise_free[None]])
-        margins = np.array(
-            [conditions.margins(row, probes.mesh, window.x0 + paths) for row in rows]
-        )
-    else:
-        normal, gap = (values[rows] for values in conditions.half_spaces)
-        moves = np.vstack([probes.paths, noise_free[None]]) @ normal.T - gap
-        margins = moves.transpose(2, 0, 1)
-    depth = np.maximum(-margins[:, -1:], 1e-300)
-    shares = np.nan_to_num(1 + margins[:, :-1] / depth, nan=-np.inf)
-    if not conditions.any_time:  # a probe that ran away may well have met the event
-        lost = np.isnan(probes.paths[:, -1]).any(1)
-        return np.where(lost, shares.max(2), shares[..., -1]), np.full(
-            shares.shape[:2], window.horizon
-        )
-    best = np.minimum(shares, 1.5).argmax(2)
-    when = np.where(conditions.free_time[rows, None], ts[best], window.horizon)
-    when[best == len(ts) - 1] = window.horizon
-    return shares.max(2), when
-
-
 def from_probes(
-    window: Window,
-    conditions: Conditions,
-    probes: Probes,
-    rows: Ints,
-    radii: Floats,
-    depths: Floats,
-    eager: bool,
-) -> tuple[Shots, Bools] | None:
-    """Starts at these radii. Unless `eager`, only probes that respond more than linearly count.
-
-    A probe that leaps to the event, as over a barrier, is weakened until it just meets it. These
-    are marked in the second result.
-    """
+    window: Window, conditions: Conditions, probes: Probes, aims: list[Aim]
+) -> tuple[list[Shot], list[Landing]]:
+    """Starts at the aims' radii; and probes that leap to the event, weakened until they just do."""
     pushes = probes.pushes
-    if not len(pushes.kind) or not (eager or probes.amplified.any()):
-        return None
-    shares, when = progress_of(window, conditions, probes, rows)
-    leaps = ((shares >= 1) & (probes.gain > _LEAP)) | ((shares >= _WORTH) & probes.stay(window))
-    chosen = [
-        (index, team)
-        for index in range(len(rows))
-        for team in _teams(
-            probes, shares[index], leaps[index], eager, conditions.half_spaces is None
-        )
-    ]
-    if not chosen:
-        return None
-
-    def summed(team: Ints) -> Callable[[Floats], Floats]:
-        return lambda ts: pushes.shapes(ts, team).T @ pushes.direction[team]
-
-    which, first = np.array([(index, team[0]) for index, team in chosen]).T
-    blank = shots.blank(
-        window, conditions, rows[which], when[which, first], anywhen=not window.steady
-    )
-    noise = shots.with_noises(blank, [summed(team) for _, team in chosen]).noise
-    noise /= np.sqrt((noise**2).sum((1, 2), keepdims=True)) + 1e-300
-    noise[:, :_NUDGED_MODES] += _nudge(noise.shape[2])
-    strengths, leaping = radii[which], leaps[which, first]
-    if leaping.any():
-        unit = replace(blank, noise=noise)[leaping]
-        # One that stops short of the event, in another well, need only get into that well.
-        share = shares[which, first][leaping]
-        relief = np.where(share < 1, (1 - _WELL * share) * depths[which][leaping], 0)
-        weakest = runs.weakest(window, conditions, unit, 1.2 * probes.radius, relief)
-        leaping[leaping] = np.isfinite(weakest)
-        strengths[leaping] = weakest[np.isfinite(weakest)]
-    return replace(blank, noise=noise * strengths[:, None, None]), leaping
+    if not len(pushes.kind):
+        return [], []
+    shares, when = probes.progress(window, conditions, [aim.row for aim in aims])
+    leaps = (shares >= 1) & (probes.gain > _LEAP)
+    if probes.stay.any():
+        leaps |= (shares >= _WORTH) & probes.stay
+    plain, units, reliefs = [], [], []
+    for index, aim in enumerate(aims):
+        decay, alone = conditions.decay.item(aim.row), conditions.half_spaces is None
+        share, leaping = shares[index].tolist(), leaps[index].tolist()
+        for team in _teams(probes, share, leaping, aim.eager, alone):
+            time = when.item(index, team[0])
+            resolution = shots.resolution_for(
+                window, conditions, time, decay, anywhen=not window.steady
+            )
+            noise = shots.projected(partial(pushes.summed, team), time, resolution)
+            noise /= math.sqrt(np.vdot(noise, noise)) + 1e-300
+            noise[:_NUDGED_MODES] += _nudge(noise.shape[1])
+            shot = Shot(aim.row, time, resolution, aim.radius * noise, aim.depth, optional=True)
+            if leaping[team[0]]:
+                units.append((shot, shot._replace(noise=probes.radius * noise)))
+                # One that stops short of the event, in another well, need only get into that well.
+                reliefs.append((1 - _WELL * share[team[0]]) * aim.depth * (share[team[0]] < 1))
+            else:
+                plain.append(shot)
+    weakest = runs.weakened(window, conditions, [shot for _, shot in units], reliefs)
+    plain += [shot for (shot, _), leap in zip(units, weakest, strict=True) if leap is None]
+    return plain, [leap for leap in weakest if leap]
 
 
-def _teams(probes: Probes, shares: Floats, leaps: Bools, eager: bool, alone: bool) -> list[Ints]:
+def _teams(
+    probes: Probes, shares: list[float], leaps: list[bool], eager: bool, alone: bool
+) -> list[list[int]]:
     """For one row, the probes whose sum is a start."""
-    pushes = probes.pushes
-    order = np.argsort(-shares, kind="stable")
-    order = order[(shares[order] >= _HELPS) & (eager | probes.amplified[order])]
+    pushes, amplified = probes.pushes, probes.amplified.tolist()
+    order = [p for p, share in enumerate(shares) if share >= _HELPS and (eager or amplified[p])]
+    order.sort(key=lambda probe: -shares[probe])
     # The best time for each kind of push, and every time at which one leaps to the event.
-    helpers = order[np.sort(np.unique(pushes.kind[order], return_index=True)[1])]
-    order, leaders = order[shares[order] >= _WORTH], helpers[shares[helpers] >= _WORTH]
-    others = order[leaps[order] & ~np.isin(order, leaders)][:_MOST_LEAPS]
+    best_of_kind: dict[int, int] = {}
+    for probe in order:
+        best_of_kind.setdefault(pushes.kind.item(probe), probe)
+    helpers = list(best_of_kind.values())
+    order, leaders = ([p for p in some if shares[p] >= _WORTH] for some in (order, helpers))
+    chosen = leaders[: _MANY if alone else _FEW]
+    chosen += [probe for probe in leaders if amplified[probe]][:_MOST_COMBINED]
+    chosen += [probe for probe in order if leaps[probe] and probe not in leaders][:_MOST_LEAPS]
     if alone:  # a curved event misleads the linearisation about the time, too
-        early = pushes.centre[order] < pushes.centre.max()
-        close = shares[order] >= _RIVAL * min(shares.max(), 1)
-        others = np.r_[others, order[early & close][: 2 * _MANY]]
-    amplified = leaders[probes.amplified[leaders]]
-    most = _MANY if alone else _FEW
-    teams = [
-        probe[None]
-        for probe in np.union1d(np.r_[leaders[:most], others], amplified[:_MOST_COMBINED])
-    ]
+        close, centres = _RIVAL * min(max(shares), 1), pushes.centre.tolist()
+        last = max(centres)
+        chosen += [p for p in order if shares[p] >= close and centres[p] < last][: 2 * _MANY]
+    teams = [[probe] for probe in sorted(set(chosen))]
     # Farms that each have a barrier or a dead band to pass may do it together.
-    team = helpers[probes.gain[helpers] > _LEAP]
-    if len(team) < 2 or shares[team].sum() < _WORTH:
+    team = [probe for probe in helpers if probes.gain[probe] > _LEAP]
+    if len(team) < 2 or sum(shares[probe] for probe in team) < _WORTH:
         return teams
-    team = team[~np.triu(pushes.direction[team] @ pushes.direction[team].T < -0.99).any(0)]
+    cosines = (pushes.direction[team] @ pushes.direction[team].T).tolist()
+    team = [probe for i, probe in enumerate(team) if min(cosines[i][: i + 1]) > _OPPOSITE]
     counts = {*range(2, min(len(team), _MOST_COMBINED) + 1), len(team)} - {1}
     teams += [team[:count] for count in sorted(counts)]
-    return teams + [team[[index, 2]] for index in (0, 1) if len(team) > 2]
+    return teams + [[team[index], team[2]] for index in (0, 1) if len(team) > 2]
 
 
 def to_fixed_end(window: Window, target: Floats, mesh: Mesh) -> Floats:

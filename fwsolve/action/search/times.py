@@ -11,7 +11,7 @@ from fwsolve.action.solution import WITH_PATH, Solution
 from fwsolve.action.solvers.refining import adaptive
 from fwsolve.action.solvers.refining.sensitivity import with_slope
 from fwsolve.action.window import Window
-from fwsolve.arrays import Bools, Floats
+from fwsolve.arrays import Floats
 from fwsolve.progress import out_of_time
 from fwsolve.status import Status
 
@@ -36,10 +36,10 @@ def scan_times(window: Window, conditions: Conditions) -> Floats:
     return times[np.diff(times, append=np.inf) > 1e-6 * window.horizon]
 
 
-def dips(rates: Floats) -> Bools:
-    """The local minima along the last axis, the ends included."""
-    padded = np.pad(rates, [(0, 0)] * (rates.ndim - 1) + [(1, 1)], constant_values=np.inf)
-    return (rates <= padded[..., :-2]) & (rates < padded[..., 2:])
+def dips(rates: list[float]) -> list[int]:
+    """The places of the finite local minima, the ends included."""
+    padded = [np.inf, *rates, np.inf]
+    return [place for place, rate in enumerate(rates) if padded[place] >= rate < padded[place + 2]]
 
 
 def likely_times(constraint: Constraint) -> Floats:
@@ -54,7 +54,8 @@ def likely_times(constraint: Constraint) -> Floats:
     gathered = mesh.integrated(loudness.sum(1, keepdims=True), 2 * window.paces.slowest)[:, 0]
     rates = conditions.margins(row, mesh, xs) ** 2 / np.abs(gathered)
     rates = np.nan_to_num(rates, nan=np.inf)
-    found = np.flatnonzero(dips(rates) & (rates < _DIP_RANGE * rates.min()))
+    found = np.array(dips(rates.tolist()), int)
+    found = found[rates[found] < _DIP_RANGE * rates.min()]
     return np.union1d(mesh.ts[found[np.argsort(rates[found])[:_MOST_DIPS]]], [window.horizon])
 
 

@@ -69,6 +69,11 @@ class Program:
     numbers: dict[int, tuple[slice, np.dtype]] = field(default_factory=dict)  # their places
     key: str = ""
 
+    @property
+    def count(self) -> int:
+        """Of its numbers."""
+        return max((place.stop for place, _ in self.numbers.values()), default=0)
+
     def __hash__(self) -> int:
         return hash(self.key)
 

@@ -8,6 +8,7 @@ import hashlib
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import filterfalse
 from typing import Any
 
 import jax
@@ -57,18 +58,7 @@ def trace(function: Callable[..., Any], *shapes: Shape) -> Traced:
     with plain_jax():
         # A new closure each time, because JAX would otherwise reuse an old trace.
         closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*map(np.zeros, shapes))
-        builder = _Builder(Program(list(shapes)))
-        program = builder.program
-        program.results = builder.inline(closed, range(len(shapes)))
-        steps = [(s.name, _describe(s.params), s.inputs, s.outputs) for s in program.steps]
-        fixed = _describe(program.fixed)
-        text = repr((program.shapes, program.results, program.numbers, fixed, steps))
-        if "callback" in text:  # Python code, which may do anything
-            text += uuid.uuid4().hex
-        elif "custom_" in text:
-            text += _derivative_rules(program, builder.count, shapes)
-    program.key = hashlib.sha256(text.encode()).hexdigest()
-    return Traced(program, np.concatenate([[], *builder.numbers]), tuple(builder.followed))
+        return Builder(Program(list(shapes))).traced(closed)
 
 
 def _derivative_rules(program: Program, count: int, shapes: Sequence[Shape]) -> str:
@@ -89,11 +79,34 @@ def _derivative_rules(program: Program, count: int, shapes: Sequence[Shape]) -> 
 
 
 @dataclass
-class _Builder:
+class Builder:
+    """From a jaxpr to a program, which at first has only the shapes of its arguments."""
+
     program: Program
     numbers: list[Floats] = field(default_factory=list)
     followed: list[tuple[slice, jax.Array]] = field(default_factory=list)
     count: int = 0
+
+    def traced(self, closed: ClosedJaxpr) -> Traced:
+        program, shapes = self.program, tuple(self.program.shapes)
+        program.results = self.inline(closed, range(len(shapes)))
+        steps = [(s.name, _describe(s.params), s.inputs, s.outputs) for s in program.steps]
+        fixed = _describe(program.fixed)
+        text = repr((program.shapes, program.results, program.numbers, fixed, steps))
+        if "callback" in text:  # Python code, which may do anything
+            text += uuid.uuid4().hex
+        elif "custom_" in text:
+            text += _derivative_rules(program, self.count, shapes)
+        program.key = hashlib.sha256(text.encode()).hexdigest()
+        return Traced(program, np.concatenate([[], *self.numbers]), tuple(self.followed))
+
+    def unknown(self, variable: Var, slots: dict[Var, int]) -> int:
+        """The slot of an argument that the program lacks, if a subclass has one."""
+        raise KeyError(variable)
+
+    def absorbs(self, equation: JaxprEqn) -> bool:
+        """Whether a subclass deals with an equation, so that it makes no step."""
+        return False
 
     def slot(self, shape: Shape) -> int:
         self.program.shapes.append(tuple(shape))
@@ -115,16 +128,17 @@ class _Builder:
 
     def inline(self, closed: ClosedJaxpr, arguments: Sequence[int]) -> tuple[int, ...]:
         jaxpr = closed.jaxpr
-        slots = dict(zip(jaxpr.invars, arguments, strict=True))
-        for variable, value in zip(jaxpr.constvars, closed.consts, strict=True):
-            slots[variable] = self.constant(value, variable.aval)
+        slots = dict(zip(jaxpr.invars, arguments, strict=False))
+        constants = dict(zip(jaxpr.constvars, closed.consts, strict=True))
 
         def read(atom: Var | Literal, *, fixed: bool = False) -> int:
             if isinstance(atom, Literal):
                 return self.constant(atom.val, atom.aval, fixed=fixed)
-            return slots[atom]
+            if atom in constants:
+                slots[atom] = self.constant(constants.pop(atom), atom.aval)
+            return slots[atom] if atom in slots else self.unknown(atom, slots)
 
-        for equation in jaxpr.eqns:
+        for equation in filterfalse(self.absorbs, jaxpr.eqns):
             name, params = _name(equation), equation.params
             # A fixed exponent lets the compiler turn x**2.0 and x**0.5 into cheap operations.
             inputs = tuple(read(atom, fixed=name == "pow") for atom in equation.invars)

@@ -1,18 +1,25 @@
 """From a rough minimum to a rate with an error: double the cells until it stops changing."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from fwsolve.action.events.conditions import Conditions
 from fwsolve.action.solution import Solution
-from fwsolve.action.solvers.batched import basis
-from fwsolve.action.solvers.batched.descent import OF_ACCURACY, Effort
-from fwsolve.action.solvers.batched.runs import Ends, run
-from fwsolve.action.solvers.batched.shots import could_meet_a_wall, crowded
+from fwsolve.action.solvers.batched import basis, runs
+from fwsolve.action.solvers.batched.descent import OF_ACCURACY
+from fwsolve.action.solvers.batched.landing import Landing
+from fwsolve.action.solvers.batched.shots import (
+    Resolution,
+    Shot,
+    could_meet_a_wall,
+    crowded,
+    noise_may_fade,
+)
+from fwsolve.action.solvers.batched.states import Effort
 from fwsolve.action.window import Window
-from fwsolve.arrays import Bools, Floats
 from fwsolve.status import Status
 
 _MOST_STEPS = 25  # on each finer mesh
@@ -27,110 +34,121 @@ _AT_EDGE = 1e-9  # of a cell
 _ROUNDING = 1e-11
 
 
-class Confirmed(NamedTuple):
-    """Arrays are (n,)."""
+class Minimum:
+    """One that has not `converged` is a start for the refining solver."""
 
-    ends: Ends
-    rate: Floats
-    error: Floats
-    good: Bools  # whether it converged; the others are starts for the refining solver
-    steps: Floats
+    def __init__(self, rough: Landing) -> None:
+        self.rough = self.landing = rough
+        self.rate, self.error, self.converged = _rate(rough), math.inf, False
+        self.steps = 0
+        self.next: Shot | None = rough.shot  # to go on from, while finer meshes may help
+        self.outgrown = False  # whether that needs the wide basis
+        self.kinked = False
+        self._change, self._softness = math.inf, rough.end.softness
 
-    def solution(self, index: int) -> Solution:
-        return replace(
-            self.ends.solution(index),
-            rate=float(self.rate[index]),
-            error=float(self.error[index]),
-            status=Status.CONVERGED if self.good[index] else Status.INACCURATE,
-            iterations=0,
-        )
+    def solution(self) -> Solution:
+        status = Status.CONVERGED if self.converged else Status.INACCURATE
+        return replace(self.landing.solution(), rate=self.rate, error=self.error, status=status)
 
+    def take_in(
+        self, window: Window, conditions: Conditions, finer: Landing, tolerance: float
+    ) -> None:
+        """The error adds the change from the last mesh, and what more steps or modes could gain.
 
-def confirmed(
-    window: Window, conditions: Conditions, rough: Ends, tolerance: float, accuracy: float = np.inf
-) -> Confirmed:
-    """Solve each rough end again on finer meshes.
-
-    The error adds the change from the last mesh, what a further descent could gain, and what a
-    larger basis could. On a smooth path the change far exceeds the error that is left. Across a
-    kink the error falls erratically, as the square of the cells' width, so two changes are used.
-    `accuracy` bounds the gradient more tightly, for those who need the path as well as the rate.
-    """
-    accuracy = min(accuracy, np.sqrt(_GRADIENT_SHARE * tolerance))
-    effort = Effort(_MOST_STEPS, accuracy, tolerance=min(OF_ACCURACY * accuracy, _FINAL))
-    largest = basis.wide(window.size)
-    count, parts, order = len(rough), [], []
-    result = Confirmed(
-        rough, _rates(rough), np.full(count, np.inf), np.zeros(count, bool), np.zeros(count)
-    )
-    members, shots, rate = np.arange(count), rough.shots, _rates(rough)
-    earlier, softness = np.full(count, np.inf), rough.end.softness
-    while len(members):
-        wide = shots.wide | (shots.cells == basis.NARROW.most_cells)
-        cells = np.maximum(2 * shots.cells, wide * largest.fewest_cells)
-        cells = np.minimum(cells, largest.most_cells)
-        ends = run(window, conditions, replace(shots, cells=cells, wide=wide), effort)
-        end, finer = ends.end, _rates(ends)
-        change = np.where(cells > shots.cells, np.abs(finer / rate - 1), np.inf)
-        softness = np.fmax(softness, end.softness)
-        result.steps[members] += end.steps
-        in_state = end.kinked > 0
-        kinked = in_state | _straddles_a_kink(conditions, ends)
-        softness = np.where(in_state, np.minimum(softness, _SOFTEST_BY_KINK), softness)
-        gain = 2 * softness * end.steepness + 4 * end.shortfall**2
-        error = np.where(kinked, np.maximum(2 * change, earlier / 2), change)
+        On a smooth path the change far exceeds the error that is left. Across a kink the error
+        falls erratically, as the square of the cells' width, so two changes are used.
+        """
+        end, resolution, rate = finer.end, finer.shot.resolution, _rate(finer)
+        self.steps += int(end.steps)
+        self.next, self.outgrown = None, False
+        if not 0 < rate < math.inf:
+            self.landing, self.rate, self.error = self.rough, _rate(self.rough), math.inf
+            return
+        doubled = resolution.cells > self.landing.shot.resolution.cells
+        change = abs(rate - self.rate) / rate if doubled else math.inf
+        self.kinked = end.kinked > 0 or _straddles_a_kink(conditions, finer.shot)
+        self._softness = max(self._softness, end.softness)
+        if end.kinked:
+            self._softness = min(self._softness, _SOFTEST_BY_KINK)
+        gain = 2 * self._softness * end.steepness + 4 * end.shortfall * end.shortfall
+        error = max(2 * change, self._change / 2) if self.kinked else change
         error += gain + end.unresolved + _ROUNDING
-        good = (error <= tolerance) & (end.slope > 0)
+        self.landing, self.rate, self._change = finer, rate, change
+        self.error, self.converged = rate * min(1, error), error <= tolerance and end.slope > 0
+        finest = resolution.cells == resolution.size(window.size).most_cells
+        if self.converged or (finest and resolution.wide):
+            return
         # More cells do not help a noise that the basis cannot hold, nor a descent that stalls.
         cramped = end.unresolved > tolerance / 2
         # Across a kink the gradient falls with the cells' width. Along one it does not.
-        stuck = ~(gain < _HOPELESS * tolerance + kinked * _CROSSING / cells**2) | (
-            cramped & wide & (change < end.unresolved)
-        )
-        finest, going_on = cells == basis.NARROW.most_cells, ~good & ~wide
-        walled = could_meet_a_wall(window, ends.shots) & ~kinked & ~finest
-        crowd = going_on & walled & (cramped | stuck)
-        stuck &= ~(crowd & np.isfinite(finer))
-        outgrown = going_on & ~stuck & ~crowd & (cramped | kinked | finest)
-        widen = _worth_widening(window, outgrown, kinked, in_state, compiled=bool(wide.any()))
-        stuck |= outgrown & ~widen
-        last = good | stuck | (cells == largest.most_cells)
-        found, lost = last & np.isfinite(finer), last & ~np.isfinite(finer)
-        rows = members[found]
-        result.rate[rows], result.good[rows] = finer[found], good[found]
-        result.error[rows] = (finer * np.fmin(error, 1))[found]
-        parts += [ends[found], rough[members[lost]]] if lost.any() else [ends[found]]
-        order += [rows, members[lost]]
-        if last.all():
-            break
-        shots = crowded(replace(ends.shots, wide=wide | widen), crowd)[~last]
-        members, rate, earlier, softness = (a[~last] for a in (members, finer, change, softness))
-    if not count:
-        return result
-    return result._replace(ends=Ends.joined(parts)[np.argsort(np.concatenate(order))])
+        stalled = not gain < _HOPELESS * tolerance + self.kinked * _CROSSING / resolution.cells**2
+        walled = could_meet_a_wall(window, resolution) and not (self.kinked or finest)
+        if walled and (cramped or stalled):
+            self.next = crowded(finer.shot)
+        elif not (stalled or (cramped and resolution.wide and change < end.unresolved)):
+            self.next = finer.shot
+            self.outgrown = not resolution.wide and (cramped or self.kinked or finest)
 
 
-def _worth_widening(
-    window: Window, outgrown: Bools, kinked: Bools, in_state: Bools, *, compiled: bool
-) -> Bools:
+def confirmed(
+    window: Window,
+    conditions: Conditions,
+    rough: Sequence[Landing],
+    tolerance: float,
+    accuracy: float = math.inf,
+) -> list[Minimum]:
+    """Solve each rough minimum again on finer meshes.
+
+    `accuracy` bounds the gradient more tightly, for those who need the path as well as the rate.
+    """
+    accuracy = min(accuracy, math.sqrt(_GRADIENT_SHARE * tolerance))
+    effort = Effort(_MOST_STEPS, accuracy, tolerance=min(OF_ACCURACY * accuracy, _FINAL))
+    minima = going_on = [Minimum(landing) for landing in rough]
+    while going_on:
+        shots = [_doubled(window, one.next, one.outgrown) for one in going_on if one.next]
+        landings = runs.descend(window, conditions, shots, effort)
+        for one, landing in zip(going_on, landings, strict=True):
+            one.take_in(window, conditions, landing, tolerance)
+        compiled = any(shot.resolution.wide for shot in shots)
+        widened = _worth_widening(window, going_on, compiled=compiled)
+        going_on = [one for one in going_on if one.next and not one.outgrown] + widened
+    return minima
+
+
+def _doubled(window: Window, shot: Shot, widen: bool) -> Shot:
+    warp, cells, wide = shot.resolution
+    if not (wide or widen or cells == basis.NARROW.most_cells):
+        return shot._replace(resolution=Resolution(warp, 2 * cells, False))
+    size = basis.wide(window.size)
+    cells = min(max(2 * cells, size.fewest_cells), size.most_cells)
+    return shot._replace(resolution=Resolution(warp, cells, True))
+
+
+def _worth_widening(window: Window, minima: list[Minimum], *, compiled: bool) -> list[Minimum]:
     """Which of those that need the wide basis get it. The others go to the refining solver."""
-    structure, degenerate = window.structure, window.unforced.any()
-    if structure.time_free and not (structure.additive or degenerate):
-        outgrown = outgrown & kinked  # beside a wall that solver is as quick, and more accurate
-    if compiled or (in_state.any() and degenerate):
+    outgrown = [one for one in minima if one.outgrown]
+    if not outgrown:
+        return []
+    degenerate = window.unforced.any()
+    if noise_may_fade(window) and not degenerate:
+        # Beside a wall that solver is as quick, and more accurate.
+        outgrown = [one for one in outgrown if one.kinked]
+    if compiled or (degenerate and any(one.landing.end.kinked for one in minima)):
         return outgrown
-    by_time = kinked.any() and not (outgrown & in_state).any()
-    return outgrown & (outgrown.sum() >= (_FEWEST_BY_TIME if by_time else _FEWEST_TO_WIDEN))
+    in_state = any(one.landing.end.kinked for one in outgrown)
+    by_time = any(one.kinked for one in minima) and not in_state
+    return outgrown if len(outgrown) >= (_FEWEST_BY_TIME if by_time else _FEWEST_TO_WIDEN) else []
 
 
-def _straddles_a_kink(conditions: Conditions, ends: Ends) -> Bools:
+def _straddles_a_kink(conditions: Conditions, shot: Shot) -> bool:
     """Whether the coefficients have a kink in time that is not at the edge of a cell."""
-    shots, shares = ends.shots, conditions.timing.kinks / ends.shots.time[:, None]
-    places = shares * shots.cells[:, None]
-    off_edge = (np.abs(places - np.rint(places)) > _AT_EDGE) | (shots.warp[:, None] > 0)
-    return np.asarray((off_edge & (shares < 1 - _AT_EDGE)).any(1))
+    kinks, (warp, cells, _) = conditions.timing.kinks, shot.resolution
+    if not len(kinks):
+        return False
+    places = kinks[kinks < shot.time * (1 - _AT_EDGE)] * (cells / shot.time)
+    return bool(((np.abs(places - np.rint(places)) > _AT_EDGE) | (warp > 0)).any())
 
 
-def _rates(ends: Ends) -> Floats:
+def _rate(landing: Landing) -> float:
     """A noise that also had the part outside the basis would cost less by that part's share."""
-    return ends.rate / (1 + ends.end.unresolved)
+    return landing.rate / (1 + landing.end.unresolved)

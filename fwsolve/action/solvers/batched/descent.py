@@ -17,11 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fwsolve.action.solvers.batched import lbfgs
+from fwsolve.action.solvers.batched import lbfgs, ray
 from fwsolve.action.solvers.batched.products import dot
-from fwsolve.arrays import Either
+from fwsolve.action.solvers.batched.states import ON_SURFACE, Effort, End, Start, Stop
 
-ON_SURFACE = 0.02  # of the radius: near enough to the event for a start to set a cap
 _HISTORY = 5
 _LONGEST_STEP = 0.7  # in the direction (radians), the time's variable, or the radius's logarithm
 _NEAR_CAP = 0.01  # a cap that fell by less than this is not worth a step
@@ -32,80 +31,8 @@ _STAGNANT, _MOST_IDLE = 0.02, 6  # a share of the gain that the gradient promise
 _RETREAT = 0.5  # of log(radius), for each radian of the step after one that had no path
 _STEEP = 0.3  # a gradient's square from which the radius does not grow
 _MOST_LOST = 8  # halvings of a noise whose path cannot be followed
-# The tolerance of a path: at most, as a share of the last gradient, and of the one that is wanted.
-_LOOSEST, _OF_GRADIENT, OF_ACCURACY = 1e-3, 1e-2, 0.03
-
-
-class Effort(NamedTuple):
-    most_steps: int
-    accuracy: float = 0.0  # of the gradient; the rate's relative error is about its square
-    cap_factor: float = np.inf  # the cap on the action is the best one times this,
-    cap_slack: float = 0.0  # plus this
-    tolerance: float = _LOOSEST  # of a path, at most
-
-
-class Stop:
-    """Why a descent ended. These are plain numbers, as arrays hold them."""
-
-    NOT_YET = 0
-    CONVERGED = 1
-    BEATEN = 2  # it came to rest at its cap, short of the event
-    MERGED = 3  # it joined a better start
-    STALLED = 4
-
-
-class Start(NamedTuple):
-    problem: Either  # starts with the same number compete
-    competes: Either  # 0 for one that takes caps from its problem, but sets none
-    time: Either
-    time_scale: Either  # log(time) moves by this for a unit step; 0 for a fixed time
-    latest: Either  # the time may not pass this
-    cap: Either  # on the action
-    depth: Either  # roughly minus the margin without noise
-
-
-class End(NamedTuple):
-    """The best point so far, and how the descent stands."""
-
-    log_radius: Either
-    time: Either
-    margin: Either  # NaN while there is no path
-    shortfall: Either  # the growth of log(radius) that would bring the margin to 0
-    steepness: Either  # the gradient's squared norm
-    slope: Either  # |∂margin/∂z|; negative if more of the same noise lowers the margin
-    by_time: Either  # ∂margin/∂T
-    unresolved: Either  # the share of slope² that lies outside the basis
-    kinked: Either  # 1 if the path crosses a kink
-    softness: Either  # the largest inverse curvature that was seen
-    steps: Either
-    stop: Either
-    overshot: Either  # 1 if the last trial had no path
-    log_cap: Either
-    idle: Either  # steps since `needed` or the gradient last fell by a fair amount,
-    lowest: Either  # and their values then
-    flattest: Either
-
-    @property
-    def radius(self) -> Either:
-        return np.exp(self.log_radius)
-
-    @property
-    def rate(self) -> Either:
-        """The action that its direction needs, which is sound only near the event."""
-        return np.exp(2 * (self.log_radius + np.minimum(np.maximum(self.shortfall, -1), 1))) / 2
-
-    @property
-    def beaten(self) -> Either:
-        return self.stop == Stop.BEATEN
-
-    @property
-    def merged(self) -> Either:
-        return self.stop == Stop.MERGED
-
-    @property
-    def near(self) -> Either:
-        """Whether it is on the event's edge, with the event beyond."""
-        return (abs(self.shortfall) < ON_SURFACE) & (self.slope > 0)
+# The tolerance of a path, as a share of the last gradient and of the one that is wanted.
+_OF_GRADIENT, OF_ACCURACY = 1e-2, 0.03
 
 
 class Trial(NamedTuple):
@@ -171,8 +98,12 @@ def go_on(starts: Array, effort: Effort, now: Iterate, memory: lbfgs.Memory) -> 
         start, end = Start(*row), End(*own.end)
         cosines = now.direction @ own.direction
         joined, best = _compete(start, end, index, everyone, rivals, cosines)
+        on_ray, log_radius = ray.narrowed(start, end)
+        tolerance = jnp.asarray(effort.tolerance)
+        along = jnp.stack(on_ray), Trial(log_radius, end.time, tolerance, own.direction)
         end = _judged(effort, start, end, learnt.length, joined, best)
-        return jnp.stack(end), _next_trial(effort, start, end, own, learnt)
+        downhill = jnp.stack(end), _next_trial(effort, start, end, own, learnt)
+        return jax.tree.map(partial(jnp.where, start.along_ray > 0), along, downhill)
 
     return jax.lax.map(one, (jnp.arange(len(starts)), starts, now, memory))
 
@@ -188,7 +119,8 @@ def _taken_in(row: Array, state: State, response: Response) -> tuple[Iterate, lb
     after, gradient = _measured(start, before, trial, response)
     running = before.stop == Stop.NOT_YET
     lost, defined = jnp.isnan(before.margin), jnp.isfinite(after.margin)
-    taken = running & (lost | (defined & _is_better(after, before, start.depth)))
+    better = defined & _is_better(after, before, start.depth)
+    taken = running & (lost | better | (start.along_ray > 0))
     delay = jnp.log(trial.time / before.time) / (start.time_scale + 1e-300)
     s = jnp.append(trial.direction - old.direction, delay)
     # A large change of the radius changes the gradient too, and hides the curvature.
@@ -258,7 +190,8 @@ def _compete(
     better = (merits < merit) | ((merits == merit) & (jnp.arange(len(merits)) < index))
     delays = (rivals.time / end.time - 1) / (start.time_scale + 1e-9)
     close = 2 - 2 * cosines + delays**2 < _SAME**2
-    return (leading & ~rivals.merged & better & close).any() & (start.competes > 0), best
+    leading &= rivals.stop != Stop.MERGED
+    return (leading & better & close).any() & (start.competes > 0), best
 
 
 def _judged(

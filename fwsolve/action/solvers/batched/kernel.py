@@ -1,17 +1,22 @@
 """`descent` on `shooting` as one compiled loop, and its launch for noises that share a mesh."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from fwsolve.action.events.conditions import Conditions
-from fwsolve.action.solvers.batched import descent, lbfgs
+from fwsolve.action.solvers.batched import descent, lbfgs, ray
 from fwsolve.action.solvers.batched.basis import DEGREE, Grid
-from fwsolve.action.solvers.batched.descent import Effort, End, Response, Start, Stop, Trial
+from fwsolve.action.solvers.batched.descent import Response, Trial
+from fwsolve.action.solvers.batched.landing import Landing, Place, moves_of
 from fwsolve.action.solvers.batched.one_kernel import as_one_kernel
+from fwsolve.action.solvers.batched.products import total
 from fwsolve.action.solvers.batched.shooting import Form, Margin, Paths, Shooting
+from fwsolve.action.solvers.batched.shots import Shot
+from fwsolve.action.solvers.batched.states import Effort, End, Start, Stop
 from fwsolve.action.window import Window
 from fwsolve.arrays import Floats
 from fwsolve.compiled import launch_each
@@ -19,7 +24,7 @@ from fwsolve.progress import out_of_time
 
 BATCH = 8  # noises to a launch. More vectorise no better, and spill out of the fastest cache.
 # Steps × cells × coordinates that take about a second, so that Ctrl-C and time limits act soon.
-_STEPS_AT_ONCE, _FEWEST_STEPS = 2**16, 12
+_STEPS_AT_ONCE = 2**16
 _WORTH_FREEING = 2**16  # numbers
 
 
@@ -33,12 +38,11 @@ class _Carry(NamedTuple):
     paths: Paths
 
 
-def _descend(
-    form: Form, numbers: jax.Array, event_numbers: jax.Array, *arrays: jax.Array
-) -> tuple[jax.Array, ...]:
-    """`settings` and each row of `table` are laid out by `Kernel.run`."""
-    *parts, settings, table = arrays
+def _descend(form: Form, *arrays: jax.Array) -> tuple[jax.Array, ...]:
+    """`shared` and `table` are laid out by `Kernel`. Each array from NumPy slows a launch."""
+    *parts, shared, table = arrays
     grid, size = Grid(*parts), form.model.size
+    sections = np.cumsum([2 + len(Effort._fields), form.event.count])
     columns = np.cumsum([len(Start._fields), form.event.shapes[2][0], size, size])
 
     def for_shooting(trial: Trial) -> jax.Array:
@@ -48,17 +52,19 @@ def _descend(
     def in_rows(values: jax.Array) -> jax.Array:
         return values.T.reshape(BATCH, -1)
 
-    def begin() -> tuple[_Carry, list[jax.Array], list[jax.Array]]:
+    def begin() -> tuple[Any, ...]:
+        settings, event_numbers, numbers = jnp.split(shared, sections)
         starts, *event, noise = jnp.split(table, columns, axis=1)
         state = descent.begin(Start(*starts.T), noise, Effort(*settings[2:]))
         z, zero = for_shooting(state.trial), jnp.zeros(BATCH)
         margin = Margin(zero, jnp.zeros_like(z), zero, jnp.zeros((size, BATCH)), zero)
         empty = jnp.zeros((len(grid.times), size, DEGREE, BATCH))
         first = _Carry(settings[2], state, z, margin, Paths(empty[:, :, 0], empty, empty))
-        return first, list(settings[:2].astype(int)), [part.T for part in event]
+        cells = list(settings[:2].astype(int))
+        return first, settings, (numbers, event_numbers), cells, [part.T for part in event]
 
-    first, cells, event = as_one_kernel(begin)
-    shooting = Shooting(form, numbers, event_numbers, grid, *cells, *event)
+    first, settings, numbers, cells, event = as_one_kernel(begin)
+    shooting = Shooting(form, numbers[0], numbers[1], grid, *cells, *event)
 
     def step(carry: _Carry) -> _Carry:
         state, trial = carry.state, carry.state.trial
@@ -90,51 +96,33 @@ def _descend(
         end, margin = last.state.end, last.margin
         end = end._replace(kinked=shooting.crosses_a_kink(end.time, last.paths))
         noise = last.state.now.direction * jnp.exp(end.log_radius)[:, None]
-        return jnp.hstack([jnp.stack(end, 1), noise, in_rows(margin.by_noise), margin.by_shift.T])
+        depth = total(margin.by_shift * shooting.offset) - end.margin
+        return jnp.hstack([jnp.stack([*end, depth], 1), noise, in_rows(margin.by_noise)])
 
     return as_one_kernel(report), *last.paths
 
 
-class Place(NamedTuple):
-    """Where a launch left one noise's path."""
-
-    paths: Paths
-    column: int
-
-    def path(self) -> tuple[Floats, Floats]:
-        """x − x0 and the adjoint at the nodes, each (N, m)."""
-        own = Paths(*(values[..., self.column, None] for values in self.paths))
-        return _moves(own)[0], _at_nodes(own.adjoints)[0]
-
-
-def _at_nodes(values: Floats) -> Floats:
-    """From (cells, m, nodes, batch) to (batch, N, m)."""
-    return values.transpose(3, 0, 2, 1).reshape(values.shape[3], -1, values.shape[1])
-
-
-def _moves(paths: Paths) -> Floats:
-    moves = paths.lefts[:, :, None] + paths.rises
-    moves[:-1] += 0 * paths.lefts[1:, :, None]  # a cell that failed leaves NaN to the next
-    return _at_nodes(moves)
-
-
 class Launched(NamedTuple):
-    """Arrays have a row for each start."""
+    """Arrays have a row for each shot."""
 
-    table: Floats  # (n, fields of `End`)
-    end: End
-    noise: Floats  # (n, modes × k), where it ended
-    by_noise: Floats  # the margin's derivatives at the last trial
-    by_shift: Floats  # (n, m)
+    shots: Sequence[Shot]
+    ends: Floats  # the fields of `End`
+    noise: Floats  # (n, modes, k), where it ended
+    by_noise: Floats  # the margin's gradient at the last trial
+    depths: Floats  # minus that margin, with the shift taken back to first order
     batches: list[Paths]
 
-    def places(self) -> list[Place]:
-        return [Place(self.batches[i // BATCH], i % BATCH) for i in range(len(self.table))]
+    def landings(self) -> list[Landing]:
+        landings = []
+        for index, end in enumerate(map(End._make, self.ends.tolist())):
+            shot = self.shots[index]._replace(time=end.time, noise=self.noise[index])
+            landings.append(Landing(shot, end, Place(self.batches[index // BATCH], index % BATCH)))
+        return landings
 
     def paths(self) -> Floats:
         """x − x0 (n, N, m); NaN from where one could not be followed."""
-        paths = np.concatenate([_moves(batch) for batch in self.batches])[: len(self.table)]
-        paths[np.isnan(self.end.margin), -DEGREE:] = np.nan
+        paths = np.concatenate([moves_of(batch) for batch in self.batches])[: len(self.shots)]
+        paths[np.isnan(self.depths), -DEGREE:] = np.nan
         return paths
 
 
@@ -144,28 +132,61 @@ class Kernel(NamedTuple):
     grid: Grid
     cells: int
 
-    def run(self, rows: Floats, effort: Effort, *, adjoint: bool = True) -> Launched:
-        """Each row holds a `Start`, the `data`, `offset` and `normal` of `Shooting`, and a noise.
-
-        Starts compete only within a batch, so those of one problem should be neighbours.
-        """
-        dynamics, traced, count = self.window.dynamics, self.conditions.traced, len(rows)
-        affordable = max(_STEPS_AT_ONCE // (self.cells * self.window.size), _FEWEST_STEPS)
+    def run(
+        self,
+        shots: Sequence[Shot],
+        starts: Sequence[Start],
+        effort: Effort,
+        shifts: Floats | None = None,
+        *,
+        paths_only: bool = False,
+    ) -> Launched:
+        """Starts compete only within a batch, so those of one problem should be neighbours."""
+        dynamics, traced, count = self.window.dynamics, self.conditions.traced, len(shots)
+        affordable = max(_STEPS_AT_ONCE // (self.cells * self.window.size), ray.MOST_STEPS)
         steps = 0 if out_of_time() else min(effort.most_steps, affordable)
-        settings = np.array([self.cells, self.cells * adjoint, steps, *effort[1:]], float)
-        fixed = dynamics.numbers, traced.numbers, *self.grid, settings
-        # The last start is repeated to fill the last batch.
-        rows = rows[np.minimum(np.arange(count + -count % BATCH), count - 1)]
+        settings = self.cells, 0 if paths_only else self.cells, steps, *effort[1:]
+        shared = np.concatenate([settings, traced.numbers, dynamics.numbers])
+        table = self._table(shots, starts, shifts, paths_only)
         results = launch_each(
             _descend,
             (Form(dynamics.model, traced.program),),
-            [(*fixed, batch) for batch in rows.reshape(-1, BATCH, rows.shape[1])],
+            [(*self.grid, shared, batch) for batch in table.reshape(-1, BATCH, table.shape[1])],
         )
-        batches = [Paths(*(part[: self.cells] for part in result[1:])) for result in results]
+        cells = slice(self.cells)
+        batches = [
+            Paths(lefts[cells], rises[cells], back[cells]) for _, lefts, rises, back in results
+        ]
         if results[0][2].size > _WORTH_FREEING:  # most of its cells were not used
             batches = [Paths(*map(np.copy, paths)) for paths in batches]
-        table = np.concatenate([result[0] for result in results])[:count]
-        first, last = len(End._fields), table.shape[1] - self.window.size
-        middle = (first + last) // 2
-        parts = table[:, first:middle], table[:, middle:last], table[:, last:]
-        return Launched(table[:, :first], End(*table.T[:first]), *parts, batches)
+        report, width = np.concatenate([result[0] for result in results])[:count], len(End._fields)
+        noises = report[:, width + 1 :].reshape(count, 2, -1, self.window.structure.noises)
+        return Launched(
+            shots, report[:, :width], noises[:, 0], noises[:, 1], report[:, width], batches
+        )
+
+    def _table(
+        self,
+        shots: Sequence[Shot],
+        starts: Sequence[Start],
+        shifts: Floats | None,
+        paths_only: bool,
+    ) -> Floats:
+        """Each row has a `Start`, the `data`, `offset` and `normal` of `Shooting`, and a noise."""
+        count, size, conditions = len(shots), self.window.size, self.conditions
+        data = len(Start._fields)
+        offset = data + conditions.data.shape[1]
+        normal, noise = offset + size, offset + 2 * size
+        width = noise + self.grid.modes.shape[2] * self.window.structure.noises
+        table = np.zeros((count + -count % BATCH, width))
+        for row, shot, start in zip(table, shots, starts, strict=False):
+            row[:data], row[data:offset] = start, conditions.data[shot.row]
+            row[noise : noise + shot.noise.size] = shot.noise.ravel()
+            if shot.relaxed and (halves := conditions.half_spaces):
+                row[normal:noise] = halves.normal[shot.row] / halves.gap[shot.row]
+        if shifts is not None:
+            table[:count, offset:normal] = shifts
+        if paths_only:  # an event that is defined everywhere
+            table[:, normal:noise] = 1
+        table[count:] = table[count - 1]  # to fill the last batch
+        return table

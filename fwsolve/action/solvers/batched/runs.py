@@ -3,266 +3,168 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from fwsolve.action.events.conditions import Conditions
-from fwsolve.action.solution import Solution
-from fwsolve.action.solvers.batched import basis
-from fwsolve.action.solvers.batched.descent import Effort, End, Start, Stop
-from fwsolve.action.solvers.batched.kernel import BATCH, Kernel, Place
-from fwsolve.action.solvers.batched.shots import STIFF, Shots, with_modes
+from fwsolve.action.solvers.batched import basis, ray
+from fwsolve.action.solvers.batched.kernel import BATCH, Kernel
+from fwsolve.action.solvers.batched.landing import Landing
+from fwsolve.action.solvers.batched.shots import STIFF, Resolution, Shot
+from fwsolve.action.solvers.batched.states import Effort, Start, Stop
 from fwsolve.action.window import Window
-from fwsolve.arrays import Bools, Floats, Ints
+from fwsolve.arrays import Floats
 from fwsolve.compiled import cores
-from fwsolve.status import Route
 
 _TIME_SCALE = 0.4  # of log(time), over which the rate typically changes by about its own size
-_ROUGH = Effort(0, tolerance=1e-3)  # for a path that only guides the search
-_LATE = 1.5  # times the cost of its problem's cheapest start: a dearer one waits for a cap
-_RAY_RANGE, _RAY_STEP = 4.0, 0.01  # in the logarithm of a noise's strength
+_ONCE = Effort(most_steps=0)
+_LATE = math.sqrt(1.5)  # times the radius of its problem's cheapest start: it waits for a cap
 _AT_ONCE = 2**17  # noises × cells × coordinates, so that Ctrl-C and time limits act soon
 
 
-@dataclass(frozen=True, eq=False)
-class Ends:
-    """Where some shots ended."""
-
-    shots: Shots
-    table: Floats  # (n, fields of `End`)
-    paths: list[Place]
-
-    def __len__(self) -> int:
-        return len(self.table)
-
-    def __getitem__(self, some: Ints | Bools) -> "Ends":
-        paths = [self.paths[index] for index in np.arange(len(self))[some]]
-        return Ends(self.shots[some], self.table[some], paths)
-
-    @classmethod
-    def joined(cls, parts: Sequence["Ends"]) -> "Ends":
-        parts = [part for part in parts if len(part)] or parts[:1]
-        if len(parts) == 1:
-            return parts[0]
-        return cls(
-            Shots.joined([part.shots for part in parts]),
-            np.concatenate([part.table for part in parts]),
-            [path for part in parts for path in part.paths],
-        )
-
-    @cached_property
-    def end(self) -> End:
-        return End(*self.table.T)
-
-    @cached_property
-    def rate(self) -> Floats:
-        return self.end.rate
-
-    def solution(self, index: int) -> Solution:
-        """As a start; `accuracy.confirmed` gives it an error and a status."""
-        shots, end = self.shots, End(*self.table[index].tolist())
-        unit, cells = shots.mesh(index), int(shots.cells[index])
-        (path, adjoints), count = self.paths[index].path(), shots.modes(index)
-        modes = basis.modes_at_nodes(int(shots.warp[index]), cells, count)
-        found = Solution(
-            unit.stretched(float(end.time)),
-            path,
-            int(shots.row[index]),
-            end.radius**2 / 2,
-            route=Route.BATCHED,
-            iterations=int(end.steps),
-            noise=modes @ with_modes(shots.noise[index, None], count)[0] / np.sqrt(end.time),
-        )
-        if not (end.slope > 0 and abs(end.shortfall) < 0.1) or shots.relaxed[index]:
-            return found
-        multiplier = end.radius * np.exp(end.shortfall) / end.slope
-        costate = multiplier * adjoints / unit.weights[:, None]
-        slope = float(-multiplier * end.by_time)
-        return replace(found, costate=costate, multiplier=np.array([multiplier]), slope=slope)
-
-
-def run(
+def descend(
     window: Window,
     conditions: Conditions,
-    shots: Shots,
+    shots: Sequence[Shot],
     effort: Effort,
-    caps: Floats | None = None,
+    caps: Sequence[float] | None = None,
     *,
-    compete: bool = True,
-) -> Ends:
-    """Descend from each shot, under its cap on the action. With no caps, none can `compete`."""
+    compete: bool = False,
+) -> list[Landing]:
+    """From each shot, under its cap on the action. Those of one problem may `compete`."""
     count = len(shots)
-    rows = _rows(window, conditions, shots)
-    start = Start(*rows.T[: len(Start._fields)])
-    scale = np.minimum(_TIME_SCALE, 2 * conditions.timing.finest / shots.time)
-    start.time_scale[:] = scale * conditions.free_time[shots.row]
-    waves, compete = [np.arange(count)], compete and caps is not None
-    if caps is not None:
-        start.cap[:] = caps
-    if compete:
-        start.problem[:] = problem = conditions.problem[shots.row]
-        waves = _waves(shots, problem) if count > BATCH else waves
-    table, best = np.empty((count, len(End._fields))), np.full(conditions.problems, np.inf)
-    noise = np.zeros((count, shots.modes(), shots.noise.shape[2]))
-    places: dict[int, Place] = {}
-    for some, kernel, width in _kernels(window, conditions, shots, waves):
-        if compete and places:
-            np.minimum(
-                start.cap, best[problem] * effort.cap_factor + effort.cap_slack, out=start.cap
+    problems = [conditions.problem.item(shot.row) for shot in shots] if compete else range(count)
+    waves = _waves(shots, problems) if compete and count > BATCH else [range(count)]
+    landings: dict[int, Landing] = {}
+    best: dict[int, float] = defaultdict(lambda: math.inf)
+    for kernel, some in _kernels(window, conditions, shots, waves):
+        starts = []
+        for index in some:
+            cap = best[problems[index]] * effort.cap_factor + effort.cap_slack
+            cap = min(cap, caps[index]) if caps else cap
+            starts.append(_start(window, conditions, shots[index], problems[index], cap))
+        found = _landed(kernel, [shots[index] for index in some], starts, effort)
+        for index, landing in zip(some, found, strict=True):
+            landings[index] = landing
+            if landing.near and not landing.shot.relaxed:
+                best[problems[index]] = min(best[problems[index]], landing.rate)
+    return [landings[index] for index in range(count)]
+
+
+def weakened(
+    window: Window, conditions: Conditions, shots: Sequence[Shot], reliefs: Sequence[float]
+) -> list[Landing | None]:
+    """The least multiple of each noise that comes within its relief of the event, if one does."""
+    landings: list[Landing | None] = [None] * len(shots)
+    for kernel, some in _kernels(window, conditions, shots):
+        starts = [
+            _start(window, conditions, shots[index], index)._replace(
+                along_ray=1, relief=reliefs[index]
             )
-        ended = kernel.run(rows[some, :width], effort)
-        end, table[some] = ended.end, ended.table
-        noise.reshape(count, -1)[some, : ended.noise.shape[1]] = ended.noise
-        places.update(zip(some.tolist(), ended.places(), strict=True))
-        if compete and len(places) < count:
-            leading = end.near & ~shots.relaxed[some]
-            np.minimum.at(best, problem[some], np.where(leading, end.rate, np.inf))
-        stale = (end.stop == Stop.NOT_YET) | (end.stop == Stop.STALLED)
-        if effort.most_steps and stale.any():  # their last trials may not have been taken
-            again = rows[some[stale], :width]
-            again[:, -ended.noise.shape[1] :] = ended.noise[stale]
-            resting = Start(*again.T[: len(Start._fields)])
-            resting.time[:], resting.cap[:] = end.time[stale], np.inf
-            ended = kernel.run(again, effort._replace(most_steps=0))
-            End(*table.T).kinked[some[stale]] = ended.end.kinked
-            places.update(zip(some[stale].tolist(), ended.places(), strict=True))
-    ended_shots = replace(shots, time=End(*table.T).time, noise=noise)
-    return Ends(ended_shots, table, [places[index] for index in range(count)])
+            for index in some
+        ]
+        found = kernel.run([shots[index] for index in some], starts, Effort(ray.MOST_STEPS))
+        for index, landing in zip(some, found.landings(), strict=True):
+            if landing.end.margin + reliefs[index] >= 0:
+                landings[index] = landing
+    return landings
 
 
-def _waves(shots: Shots, problem: Ints) -> list[Ints]:
+def linearise(
+    window: Window, conditions: Conditions, shots: Sequence[Shot], shifts: Floats
+) -> list[tuple[float, Floats]]:
+    """For shots with no noise: minus the margin, and its gradient in the noise (modes, k).
+
+    Each margin is linearised about the noise-free path moved by its row of `shifts`.
+    """
+    results: dict[int, tuple[float, Floats]] = {}
+    for kernel, some in _kernels(window, conditions, shots):
+        starts = [_start(window, conditions, shots[index], index) for index in some]
+        found = kernel.run([shots[index] for index in some], starts, _ONCE, shifts[some])
+        pairs = zip(found.depths.tolist(), found.by_noise, strict=True)
+        results.update(zip(some, pairs, strict=True))
+    return [results[index] for index in range(len(shots))]
+
+
+def drive(window: Window, conditions: Conditions, resolution: Resolution, noises: Floats) -> Floats:
+    """x − x0 (n, N, m) up to the horizon; NaN from where a path could not be followed."""
+    shots = [Shot(0, window.horizon, resolution, noise) for noise in noises]
+    start, paths = _start(window, conditions, shots[0], 0), []
+    for kernel, some in _kernels(window, conditions, shots):
+        own = [shots[index] for index in some]
+        paths.append(kernel.run(own, [start] * len(own), _ONCE, paths_only=True).paths())
+    return np.concatenate(paths)
+
+
+def _start(
+    window: Window, conditions: Conditions, shot: Shot, problem: int, cap: float = math.inf
+) -> Start:
+    time_scale = 0.0
+    if conditions.free_time[shot.row]:
+        time_scale = min(_TIME_SCALE, 2 * conditions.timing.finest / shot.time)
+    depth = 1.0 if shot.relaxed else shot.depth
+    return Start(problem, not shot.relaxed, shot.time, time_scale, window.horizon, cap, depth)
+
+
+def _landed(
+    kernel: Kernel, shots: list[Shot], starts: list[Start], effort: Effort
+) -> list[Landing]:
+    landings = kernel.run(shots, starts, effort).landings()
+    # The path of a launch is that of the last trial, which these may not have taken.
+    cut_off = [
+        index
+        for index, landing in enumerate(landings)
+        if landing.end.stop in (Stop.NOT_YET, Stop.STALLED) and not math.isnan(landing.end.margin)
+    ]
+    if cut_off and effort.most_steps:
+        shots = [landings[index].shot for index in cut_off]
+        starts = [starts[i]._replace(time=landings[i].shot.time, cap=math.inf) for i in cut_off]
+        again = kernel.run(shots, starts, effort._replace(most_steps=0)).landings()
+        for index, redone in zip(cut_off, again, strict=True):
+            end = landings[index].end._replace(kinked=redone.end.kinked)
+            landings[index] = Landing(landings[index].shot, end, redone.place)
+    return landings
+
+
+def _waves(shots: Sequence[Shot], problems: Sequence[int]) -> list[Sequence[int]]:
     """The cheaper starts of each problem go first, so that the others soon meet their caps.
 
     Dear problems take the most steps. So they share batches, which the cores begin with.
     """
-    cost, least = (shots.noise**2).sum((1, 2)), np.full(problem.max() + 1, np.inf)
-    np.minimum.at(least, problem, cost)
-    order = np.lexsort((problem, -least[problem]))
-    late = ((cost > _LATE * least[problem]) | shots.relaxed)[order]
-    return [order[~late], order[late]]
-
-
-def linearise(
-    window: Window, conditions: Conditions, shots: Shots, offset: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """With no noise, and each path shifted by its `offset`: the margin, and its derivatives.
-
-    They are in the noise (n, modes, k), and in the shift (n, m).
-    """
-    count, rows = len(shots), _rows(window, conditions, shots, offset)
-    margin, by_shift = np.empty(count), np.empty_like(offset)
-    by_noise = np.zeros((count, shots.modes(), shots.noise.shape[2]))
-    for some, kernel, width in _kernels(window, conditions, shots):
-        found = kernel.run(rows[some, :width], _ROUGH)
-        margin[some], by_shift[some] = found.end.margin, found.by_shift
-        by_noise.reshape(count, -1)[some, : found.by_noise.shape[1]] = found.by_noise
-    return margin, by_noise, by_shift
-
-
-def weakest(
-    window: Window, conditions: Conditions, shots: Shots, strongest: float, relief: Floats
-) -> Floats:
-    """The least multiple of each noise that comes within `relief` of its event; NaN if none did.
-
-    A path that cannot be followed is taken to have gone too far.
-    """
-    count, each = len(shots), np.arange(len(shots))
-    # A lone noise would leave most of a batch idle, so it tries several strengths at once.
-    sections = 8 if count == 1 else 2
-    trials = shots[each.repeat(sections - 1)]
-    margin, result = np.empty(len(trials)), np.full(count, np.nan)
-    low, width = np.full(count, np.log(strongest) - _RAY_RANGE), _RAY_RANGE
-    while width > _RAY_STEP:
-        width /= sections
-        strengths = np.exp(low[:, None] + width * np.arange(1, sections))
-        noise = strengths.reshape(-1, 1, 1) * trials.noise
-        rows = _rows(window, conditions, replace(trials, noise=noise))
-        for some, kernel, columns in _kernels(window, conditions, trials):
-            margin[some] = kernel.run(rows[some, :columns], _ROUGH, adjoint=False).end.margin
-        margins = margin.reshape(count, -1) + relief[:, None]
-        short = np.cumprod(margins < 0, 1).sum(1)
-        first = np.minimum(short, sections - 2)
-        result = np.where(margins[each, first] >= 0, strengths[each, first], result)
-        low += width * short
-    return result
-
-
-def drive(window: Window, conditions: Conditions, shots: Shots) -> Floats:
-    """x − x0 (n, N, m) under noises that share a mesh; NaN from where one could not be followed."""
-    rows = _rows(window, conditions, shots, normal=1.0)  # an event that is defined everywhere
-    kernels = _kernels(window, conditions, shots)
-    return np.concatenate(
-        [
-            kernel.run(rows[some, :width], _ROUGH, adjoint=False).paths()
-            for some, kernel, width in kernels
-        ]
-    )
-
-
-def _rows(
-    window: Window,
-    conditions: Conditions,
-    shots: Shots,
-    offset: Floats | float = 0.0,
-    normal: Floats | float = 0.0,
-) -> Floats:
-    """As `Kernel.run` takes them: each a problem of its own, at a fixed time and with no cap."""
-    count, size, first = len(shots), window.size, len(Start._fields)
-    modes = shots.modes()
-    noise = with_modes(shots.noise, modes).reshape(count, modes * shots.noise.shape[2])
-    depth, event = shots.depth, first + conditions.data.shape[1]
-    if conditions.half_spaces is not None and shots.relaxed.any():
-        normals, gaps = (values[shots.row] for values in conditions.half_spaces)
-        normal = normals * np.where(shots.relaxed, 1 / gaps, 0)[:, None]
-        depth = np.where(shots.relaxed, 1.0, depth)
-    rows = np.empty((count, event + 2 * size + noise.shape[1]))
-    start = Start(np.arange(count), ~shots.relaxed, shots.time, 0.0, window.horizon, np.inf, depth)
-    for column, values in zip(rows.T, start, strict=False):
-        column[:] = values
-    rows[:, first:event], rows[:, event + 2 * size :] = conditions.data[shots.row], noise
-    rows[:, event : event + size], rows[:, event + size : event + 2 * size] = offset, normal
-    return rows
+    radii, least = [shot.radius for shot in shots], dict.fromkeys(problems, math.inf)
+    for problem, radius in zip(problems, radii, strict=True):
+        least[problem] = min(least[problem], radius)
+    early: list[int] = []
+    late: list[int] = []
+    for index in sorted(range(len(shots)), key=lambda i: (-least[problems[i]], problems[i])):
+        waits = shots[index].relaxed or radii[index] > _LATE * least[problems[index]]
+        (late if waits else early).append(index)
+    return [early, late]
 
 
 def _kernels(
-    window: Window, conditions: Conditions, shots: Shots, waves: list[Ints] | None = None
-) -> Iterator[tuple[Ints, Kernel, int]]:
-    """For each group of shots in each wave: their positions, a kernel, and its width of rows."""
-    fixed = len(Start._fields) + conditions.data.shape[1] + 2 * window.size
-    for wave in waves or [np.arange(len(shots))]:
-        for (wide, warp, cells, time), members in _groups(window, shots, wave).items():
-            size = basis.wide(window.size) if wide else basis.NARROW
-            grid = basis.grid(size, warp, cells, _decays(window, time))
+    window: Window,
+    conditions: Conditions,
+    shots: Sequence[Shot],
+    waves: Sequence[Sequence[int]] | None = None,
+) -> Iterator[tuple[Kernel, list[int]]]:
+    """Wave by wave, the positions of shots that can share a mesh, and a kernel for them."""
+    decays, horizon = window.paces.decays.tolist(), window.horizon
+    stiffness = max(decays) * horizon
+    for wave in waves or [range(len(shots))]:
+        groups = defaultdict(list)
+        for index in wave:
+            time = horizon
+            if stiffness > STIFF:
+                share = max(shots[index].time / horizon, STIFF / stiffness / 2)
+                time *= 2 ** round(math.log2(share))
+            groups[shots[index].resolution, time].append(index)
+        for (resolution, time), members in groups.items():
+            size = resolution.size(window.size)
+            # Rounded, so that new numbers seldom need a new grid. They only speed up the iteration.
+            rounded = tuple(math.expm1(round(16 * math.log1p(d * time)) / 16) for d in decays)
+            grid = basis.grid(size, resolution.warp, resolution.cells, rounded)
+            kernel = Kernel(window, conditions, grid, resolution.cells)
             step = max(_AT_ONCE // (size.most_cells * window.size) // BATCH, cores()) * BATCH
-            kernel, width = (
-                Kernel(window, conditions, grid, cells),
-                fixed + size.modes * shots.noise.shape[2],
-            )
             for first in range(0, len(members), step):
-                yield np.array(members[first : first + step]), kernel, width
-
-
-def _groups(
-    window: Window, shots: Shots, some: Ints
-) -> dict[tuple[bool, int, int, float], list[int]]:
-    """Those of some shots that can share a mesh, and the time that their decays are scaled for."""
-    times = [window.horizon] * len(shots)
-    stiffness = window.paces.decays.max() * window.horizon
-    if stiffness > STIFF and (shots.time != window.horizon).any():
-        ratio = np.maximum(shots.time / window.horizon, STIFF / stiffness / 2)
-        times = (window.horizon * 2 ** np.rint(np.log2(ratio))).tolist()
-    groups = defaultdict(list)
-    keys = list(
-        zip(*(a.tolist() for a in (shots.wide, shots.warp, shots.cells)), times, strict=True)
-    )
-    for index in some.tolist():
-        groups[keys[index]].append(index)
-    return groups
-
-
-def _decays(window: Window, time: float) -> tuple[float, ...]:
-    """Rounded, so that new numbers seldom need a new grid. They only speed up the iteration."""
-    decays = window.paces.decays.tolist()
-    return tuple(math.expm1(round(16 * math.log1p(decay * time)) / 16) for decay in decays)
+                yield kernel, members[first : first + step]
