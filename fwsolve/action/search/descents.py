@@ -13,6 +13,8 @@ from fwsolve.action.search.outcomes import Request
 from fwsolve.action.search.probes import PROBED, Probes, probes_at, radii_that_meet
 from fwsolve.action.solvers.batched import runs, shots
 from fwsolve.action.solvers.batched.accuracy import confirmed
+from fwsolve.action.solvers.batched.descent import LEAD
+from fwsolve.action.solvers.batched.kernel import BATCH
 from fwsolve.action.solvers.batched.landing import Landing
 from fwsolve.action.solvers.batched.shots import Shot
 from fwsolve.action.solvers.batched.states import Effort, Stop
@@ -24,7 +26,6 @@ _ACCURACY = 2e-5
 _MOST_STEPS = 60
 _MOST_RETRIES = 3
 _FOR_A_START = 1e-3  # the tolerance of a minimum that another solver will finish
-_RELAXED = 1.5  # times the best linearised radius: a dearer side first tries only its half-space
 _MOST_PROBINGS = 3
 _WORTH_PROBING = 0.7  # the shortfall of a row at the cap, below which all its probes count
 _STEEP = 6.0  # the margin's slope in log(radius), over its depth; about 1 if it is linear
@@ -67,27 +68,30 @@ class Descents:
 
     def _from_linearised(self, rows: list[int]) -> list[int]:
         """Descend from the linearised optima. Returns the rows that no bound has excluded."""
-        conditions, halves = self.conditions, self.conditions.half_spaces
+        window, conditions, halves = self.window, self.conditions, self.conditions.half_spaces
         if halves is None:
-            self._descend(starts.linearised(self.window, conditions, rows))
+            self._descend(starts.linearised(window, conditions, rows))
             return self._possible(rows)
         gaps = dict(zip(rows, halves.gap[rows].tolist(), strict=True))
-        nearest: dict[Findings, float] = {}
-        for row in sorted(rows, key=gaps.__getitem__):
-            nearest.setdefault(self._of_row[row], gaps[row])
+        nearest = {self._of_row[row]: row for row in sorted(rows, key=lambda row: -gaps[row])}
         # From rest, the gaps tell which side is much the dearer.
-        far = {row for row in rows if gaps[row] > _RELAXED * nearest[self._of_row[row]]}
-        if len(rows) <= _FEW_ROWS:
+        far = {row for row in rows if gaps[row] > LEAD * gaps[nearest[self._of_row[row]]]}
+        if len(rows) <= (BATCH if window.steady else _FEW_ROWS):
             self._descend(self._aimed(rows, far))
             return self._possible(rows)
-        # With many lines it pays to do the nearer sides first. Bounds then rule out most others.
-        near = [row for row in rows if gaps[row] == nearest[self._of_row[row]]]
+        # The nearer sides go first, and the dear lines together. The others then have their caps.
+        distances = halves.gap[rows] ** 2 / window.variance_along(halves.normal[rows])
+        rows = [rows[index] for index in np.argsort(-distances).tolist()]
+        near = [row for row in rows if row == nearest[self._of_row[row]]]
         self._descend(self._aimed(near, far))
-        budgets = defaultdict(list)
-        for row in sorted(gaps.keys() - near):
-            ceiling = self.request.ceiling(self._of_row[row].best)
-            budgets[2 ** np.ceil(np.log2(ceiling))].append(row)
-        others = [row for item in budgets.items() for row in self._within(*item, quickly=True)]
+        others = [row for row in rows if row != nearest[self._of_row[row]]]
+        if len(rows) > _FEW_ROWS:
+            budgets = defaultdict(list)
+            for row in others:
+                ceiling = self.request.ceiling(self._of_row[row].best)
+                budgets[2 ** np.ceil(np.log2(ceiling))].append(row)
+            others = [row for item in budgets.items() for row in self._within(*item, quickly=True)]
+        others.sort(key=lambda row: -self._of_row[row].best)
         self._descend(self._aimed(others, far) if others else [])
         return self._possible(near + others)
 
@@ -95,9 +99,13 @@ class Descents:
         """The linearised optima of half-spaces. A much dearer side is relaxed, if it can be."""
         conditions, halves = self.conditions, self.conditions.half_spaces
         assert halves is not None
-        relaxable = {row for row in rows if halves.gap[row] > 0 and conditions.decay[row] > 0}
+        relaxable = set(
+            np.array(rows)[(halves.gap[rows] > 0) & (conditions.decay[rows] > 0)].tolist()
+        )
         relaxed = {row for row in far & relaxable if not conditions.free_time[row]}
         optima = starts.linearised(self.window, conditions, rows, relaxed)
+        if not (optima and optima[0].noise.size):
+            return optima
         radii = [shot.radius for shot in optima]
         least: dict[Findings, float] = {}
         for shot, radius in zip(optima, radii, strict=True):
@@ -107,7 +115,7 @@ class Descents:
                 least[found] = min(least[found], radius)
         for index, (shot, radius) in enumerate(zip(optima, radii, strict=True)):
             # It begins just beyond the nearer side, where its cap will be.
-            if radius > (limit := _RELAXED * least[self._of_row[shot.row]]):
+            if radius > (limit := LEAD * least[self._of_row[shot.row]]):
                 noise = shot.noise * (limit / radius)
                 optima[index] = shot._replace(noise=noise, relaxed=shot.row in relaxable)
         return optima
@@ -197,6 +205,9 @@ class Descents:
                 found.note(landing)
             tried, batch = batch, []
             for found, shot, landing in zip(owners, tried, landings, strict=True):
+                if not landing.radius:  # a flat row has no linearised optimum
+                    found.starts -= 1
+                    continue
                 again = self._retry(shot, landing) if retries_left else None
                 if again:
                     batch.append(again)

@@ -21,14 +21,12 @@ from fwsolve.action.search import times
 from fwsolve.action.search.probes import Probes
 from fwsolve.action.solution import Solution
 from fwsolve.action.solvers.batched import runs, shots
+from fwsolve.action.solvers.batched.descent import random_turn
 from fwsolve.action.solvers.batched.landing import Landing
 from fwsolve.action.solvers.batched.shots import Shot
 from fwsolve.action.window import Window
 from fwsolve.arrays import Floats
 
-_NUDGE = 0.03  # of a start, at random, so that none sits on a saddle by symmetry
-_NUDGED_MODES = 3
-_MET = 1e-3  # of its margin: the depth that is given to a linearised event that is met already
 _DIP_RANGE = 4.0  # of radii: a dip of the linearised rate that is dearer than this is left out
 _WORTH = 0.25  # of the way to the event, that a probe must come to be a start
 _HELPS = 0.01  # the same, to be part of one
@@ -61,51 +59,27 @@ def linearised(
 ) -> list[Shot]:
     """The optima of the problems linearised about the noise-free path. A flat row has none.
 
-    Rows that are `relaxed` aim only at their half-spaces.
+    Rows that are `relaxed` aim only at their half-spaces. If no time is free the shots are left
+    blank, as a descent finds the optimum with its first step.
     """
     free, silence = conditions.free_time[rows].tolist(), np.zeros((0, window.structure.noises))
     scan = times.scan_times(window, conditions).tolist() if any(free) else [window.horizon]
-    resolution = cache(partial(shots.resolution_for, window, conditions))
-    blanks = [
-        Shot(row, time, resolution(time, decay), silence, relaxed=row in relaxed)
-        for row, decay, is_free in zip(rows, conditions.decay[rows].tolist(), free, strict=True)
-        for time in (scan if is_free else scan[-1:])
-    ]
-    lines = runs.linearise(window, conditions, blanks, _shifts(window, conditions, blanks))
-    nudged, optima = not (window.structure.linear and conditions.affine), []
-    for _, members in groupby(zip(blanks, lines, strict=True), lambda pair: pair[0].row):
-        own, radii = list(members), []
-        for _, (depth, gradient) in own:
-            norm = math.sqrt(np.vdot(gradient, gradient))
-            radii.append(max(depth, -_MET * depth) / norm if norm * abs(depth) > 0 else math.inf)
-        for index in times.dips(radii):
-            (blank, (depth, gradient)), radius = own[index], radii[index]
-            if radius <= _DIP_RANGE * min(radii):
-                depth = max(depth, -_MET * depth)
-                noise = gradient * (radius * (radius / depth))
-                if nudged:
-                    noise[:_NUDGED_MODES] += radius * _nudge(noise.shape[1])
-                optima.append(blank._replace(noise=noise, depth=depth))
+    resolutions: dict[tuple[float, float], shots.Resolution] = {}
+    blanks = []
+    for row, decay, is_free in zip(rows, conditions.decay[rows].tolist(), free, strict=True):
+        for time in scan if is_free else scan[-1:]:
+            if (time, decay) not in resolutions:
+                resolutions[time, decay] = shots.resolution_for(window, conditions, time, decay)
+            blanks.append(Shot(row, time, resolutions[time, decay], silence, 1.0, row in relaxed))
+    if not any(free):
+        return blanks
+    optima = []
+    landings = runs.descend(window, conditions, blanks, runs.ONCE)
+    for _, members in groupby(landings, lambda landing: landing.shot.row):
+        own = list(members)
+        radii = [landing.radius or math.inf for landing in own]
+        optima += [own[i].shot for i in times.dips(radii) if radii[i] <= _DIP_RANGE * min(radii)]
     return optima
-
-
-def _shifts(window: Window, conditions: Conditions, blanks: list[Shot]) -> Floats:
-    """An event is linearised where it happens: at the nearest point of its half-space."""
-    if conditions.half_spaces is None:
-        return np.zeros((len(blanks), window.size))
-    rows = np.array([blank.row for blank in blanks])
-    normals, left = (values[rows] for values in conditions.half_spaces)
-    if not window.steady:
-        left -= np.vecdot(normals, window.reference(np.array([blank.time for blank in blanks])))
-    left[[blank.relaxed for blank in blanks]] = 0
-    return normals * (left / (np.vecdot(normals, normals) + 1e-300))[:, None]
-
-
-@cache
-def _nudge(noises: int) -> Floats:
-    values = np.random.default_rng(0).normal(size=(_NUDGED_MODES, noises))
-    values = np.sign(values) * (0.5 + np.abs(values))  # no entry is nearly 0
-    return _NUDGE * values / np.linalg.norm(values)
 
 
 def from_probes(
@@ -130,7 +104,7 @@ def from_probes(
             )
             noise = shots.projected(partial(pushes.summed, team), time, resolution)
             noise /= math.sqrt(np.vdot(noise, noise)) + 1e-300
-            noise[:_NUDGED_MODES] += _nudge(noise.shape[1])
+            noise += runs.NUDGE * random_turn(*noise.shape)
             shot = Shot(aim.row, time, resolution, aim.radius * noise, aim.depth, optional=True)
             if leaping[team[0]]:
                 units.append((shot, shot._replace(noise=probes.radius * noise)))

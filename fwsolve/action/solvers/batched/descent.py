@@ -9,7 +9,7 @@ problem. There the same steps raise the margin instead, until it is clear that i
 The public functions see the whole batch, along the first axis, and the private ones one start.
 """
 
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -20,7 +20,11 @@ from jax import Array
 from fwsolve.action.solvers.batched import lbfgs, ray
 from fwsolve.action.solvers.batched.products import dot
 from fwsolve.action.solvers.batched.states import ON_SURFACE, Effort, End, Start, Stop
+from fwsolve.arrays import Floats
 
+_NUDGED_MODES = 3
+LEAD = 1.5  # times the least linearised radius of its problem: the most that a start begins at
+_MET = 1e-3  # of its margin: the depth that is given to a linearised event that is met already
 _HISTORY = 5
 _LONGEST_STEP = 0.7  # in the direction (radians), the time's variable, or the radius's logarithm
 _NEAR_CAP = 0.01  # a cap that fell by less than this is not worth a step
@@ -51,6 +55,7 @@ class Response(NamedTuple):
     by_time: Array
     squares: Array  # of the gradient in the noise, outside the basis too
     by_noise: Array  # (modes × k,)
+    shifted: Array  # the part of the margin that is due to a shift of the path, to first order
 
 
 class Iterate(NamedTuple):
@@ -74,8 +79,11 @@ class State(NamedTuple):
 def begin(start: Start, noise: Array, effort: Effort) -> State:
     count, size = noise.shape
     radius, log_cap = jnp.sqrt(dot(noise, noise)) + 1e-300, jnp.log(2 * start.cap) / 2
-    blank = End(*np.zeros(len(End._fields)))._replace(margin=np.nan, lowest=np.inf, flattest=np.inf)
-    ends = jnp.where(np.array(End._fields) == "log_cap", log_cap[:, None], np.array(blank))
+    unknown = End(*np.zeros(len(End._fields)))._replace(
+        margin=np.nan, lowest=np.inf, flattest=np.inf
+    )
+    ends = jnp.where(np.array(End._fields) == "log_cap", log_cap[:, None], np.array(unknown))
+    ends = jnp.where(np.array(End._fields) == "depth", start.depth[:, None], ends)
     log_radius = jnp.minimum(jnp.log(radius), log_cap)
     return State(
         Iterate(ends, jnp.zeros((count, size)), jnp.zeros((count, size + 1))),
@@ -84,9 +92,19 @@ def begin(start: Start, noise: Array, effort: Effort) -> State:
     )
 
 
-def take_in(starts: Array, state: State, responses: Response) -> tuple[Iterate, lbfgs.Lesson]:
+@cache
+def random_turn(modes: int, noises: int) -> Floats:
+    """A unit noise (modes, k), which takes a start off any saddle that it sits on by symmetry."""
+    values = np.random.default_rng(0).normal(size=(_NUDGED_MODES, noises))
+    values = np.sign(values) * (0.5 + np.abs(values))  # no entry is nearly 0
+    return np.pad(values / np.linalg.norm(values), [(0, modes - _NUDGED_MODES), (0, 0)])
+
+
+def take_in(
+    starts: Array, state: State, responses: Response, turn: Floats
+) -> tuple[Iterate, lbfgs.Lesson]:
     """The responses to the trials. `starts` has a row for each."""
-    return jax.lax.map(lambda one: _taken_in(*one), (starts, state, responses))
+    return jax.lax.map(lambda one: _taken_in(*one, turn), (starts, state, responses))
 
 
 def go_on(starts: Array, effort: Effort, now: Iterate, memory: lbfgs.Memory) -> tuple[Array, Trial]:
@@ -102,7 +120,13 @@ def go_on(starts: Array, effort: Effort, now: Iterate, memory: lbfgs.Memory) -> 
         tolerance = jnp.asarray(effort.tolerance)
         along = jnp.stack(on_ray), Trial(log_radius, end.time, tolerance, own.direction)
         end = _judged(effort, start, end, learnt.length, joined, best)
-        downhill = jnp.stack(end), _next_trial(effort, start, end, own, learnt)
+        trial = _next_trial(effort, start, end, own, learnt)
+        rival = (everyone.problem == start.problem) & (everyone.competes > 0) & (rivals.slope > 0)
+        lead = jnp.where(rival, rivals.log_radius, jnp.inf).min() + np.log(LEAD)
+        first = jnp.minimum(jnp.minimum(end.log_radius, end.log_cap), lead)
+        linearised = (start.blank > 0) & (end.steps == 1)
+        trial = trial._replace(log_radius=jnp.where(linearised, first, trial.log_radius))
+        downhill = jnp.stack(end), trial
         return jax.tree.map(partial(jnp.where, start.along_ray > 0), along, downhill)
 
     return jax.lax.map(one, (jnp.arange(len(starts)), starts, now, memory))
@@ -113,13 +137,15 @@ def _needed(end: End) -> Array:
     return end.log_radius + jnp.clip(end.shortfall, -_LONGEST_STEP, _LONGEST_STEP)
 
 
-def _taken_in(row: Array, state: State, response: Response) -> tuple[Iterate, lbfgs.Lesson]:
+def _taken_in(
+    row: Array, state: State, response: Response, turn: Floats
+) -> tuple[Iterate, lbfgs.Lesson]:
     """Move to the trial if it is better, and learn from it either way."""
     (old, memory, trial), start, before = state, Start(*row), state.end
     after, gradient = _measured(start, before, trial, response)
     running = before.stop == Stop.NOT_YET
     lost, defined = jnp.isnan(before.margin), jnp.isfinite(after.margin)
-    better = defined & _is_better(after, before, start.depth)
+    better = defined & _is_better(after, before)
     taken = running & (lost | better | (start.along_ray > 0))
     delay = jnp.log(trial.time / before.time) / (start.time_scale + 1e-300)
     s = jnp.append(trial.direction - old.direction, delay)
@@ -127,14 +153,31 @@ def _taken_in(row: Array, state: State, response: Response) -> tuple[Iterate, lb
     radial = (trial.log_radius - before.log_radius) ** 2 > 4 * jnp.sum(s * s)
     valid = defined & running & ~(lost | radial)
     lesson = lbfgs.lesson(memory, s, gradient - old.gradient, taken | ~running, valid)
-    new = Iterate(jnp.stack(after._replace(softness=lesson.softness)), trial.direction, gradient)
+    blank = (start.blank > 0) & (before.steps == 0)
+    optimum = _linearised(after, response), start.nudge * turn - gradient[:-1]
+    after, direction = jax.tree.map(partial(jnp.where, blank), optimum, (after, trial.direction))
+    new = Iterate(jnp.stack(after._replace(softness=lesson.softness)), direction, gradient)
     old = old._replace(end=jnp.stack(before._replace(overshot=1.0 * ~defined)))
     return jax.tree.map(partial(jnp.where, taken), new, old), lesson
 
 
+def _linearised(end: End, response: Response) -> End:
+    """Where the margin, as it is without noise, would reach 0. A flat one gives the radius 0."""
+    depth = response.shifted - end.margin
+    depth = jnp.maximum(depth, -_MET * depth)
+    usable = end.slope * depth > 0
+    return end._replace(
+        log_radius=jnp.where(usable, jnp.log(depth / end.slope), -jnp.inf),
+        slope=jnp.where(usable, end.slope, 0),
+        margin=np.nan,  # as its path is still to be found
+        shortfall=np.nan,
+        depth=depth,
+    )
+
+
 def _measured(start: Start, before: End, trial: Trial, response: Response) -> tuple[End, Array]:
     """The trial as a point of the descent, and the gradient there."""
-    radius, depth = jnp.exp(trial.log_radius), start.depth
+    radius, depth = jnp.exp(trial.log_radius), before.depth
     norm = jnp.sqrt(jnp.sum(response.by_noise**2)) + 1e-300
     outward = jnp.sum(response.by_noise * trial.direction)
     # Newton's step for a margin that grows like a power of the radius.
@@ -160,7 +203,7 @@ def _measured(start: Start, before: End, trial: Trial, response: Response) -> tu
     return end, gradient
 
 
-def _is_better(new: End, old: End, depth: Array) -> Array:
+def _is_better(new: End, old: End) -> Array:
     """By the radius that is needed, with a penalty for missing the event or the cap."""
     log_cap = old.log_cap
     new_miss, old_miss = (jnp.minimum(_needed(i), log_cap) - i.log_radius for i in (new, old))
@@ -170,7 +213,7 @@ def _is_better(new: End, old: End, depth: Array) -> Array:
     lower = _needed(new) + new_miss**2 + hidden < _needed(old) + old_miss**2 + _ROUNDING
     short = (new.margin < 0) & (old.margin < 0)
     capped = short & (new.log_radius >= log_cap) & (old.log_radius >= log_cap - _NEAR_CAP)
-    higher = new.margin > old.margin - _ROUNDING * depth
+    higher = new.margin > old.margin - _ROUNDING * old.depth
     nearer = short & higher & (old_miss > ON_SURFACE)
     cheaper = (new.margin > 0) & (old_miss < -ON_SURFACE) & (new.log_radius < old.log_radius)
     closer = (new_miss**2 < old_miss**2 / 4) & (old_miss**2 > old.steepness)
@@ -209,7 +252,8 @@ def _judged(
     fell = flatter | ~end.near | (_needed(end) < end.lowest - _STAGNANT * end.steepness)
     idle = jnp.where(fell, 0, end.idle + 1)
     stalled = (length < lbfgs.SHORTEST) | ((end.slope == 0) & (end.margin < 0))
-    stalled |= (jnp.isnan(end.margin) & (steps > _MOST_LOST)) | (idle > _MOST_IDLE)
+    stalled |= (jnp.isnan(end.margin) & (steps > _MOST_LOST + start.blank)) | (idle > _MOST_IDLE)
+    stalled |= end.log_radius == -jnp.inf
     stop = jnp.where(stalled, Stop.STALLED, Stop.NOT_YET)
     stop = jnp.where(end.near & (residual < effort.accuracy**2), Stop.CONVERGED, stop)
     stop = jnp.where(joined, Stop.MERGED, jnp.where(beaten, Stop.BEATEN, stop))

@@ -1,6 +1,8 @@
 """`descent` on `shooting` as one compiled loop, and its launch for noises that share a mesh."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +16,7 @@ from fwsolve.action.solvers.batched.descent import Response, Trial
 from fwsolve.action.solvers.batched.landing import Landing, Place, moves_of
 from fwsolve.action.solvers.batched.one_kernel import as_one_kernel
 from fwsolve.action.solvers.batched.products import total
-from fwsolve.action.solvers.batched.shooting import Form, Margin, Paths, Shooting
+from fwsolve.action.solvers.batched.shooting import Form, Paths, Shooting
 from fwsolve.action.solvers.batched.shots import Shot
 from fwsolve.action.solvers.batched.states import Effort, End, Start, Stop
 from fwsolve.action.window import Window
@@ -34,7 +36,7 @@ class _Carry(NamedTuple):
     steps_left: jax.Array  # negative once every start has stopped
     state: descent.State
     noise: jax.Array  # of the trials, (k, modes, batch)
-    margin: Margin  # of the last trials
+    offset: jax.Array  # of `Shooting`, which only the first step has
     paths: Paths
 
 
@@ -56,25 +58,27 @@ def _descend(form: Form, *arrays: jax.Array) -> tuple[jax.Array, ...]:
         settings, event_numbers, numbers = jnp.split(shared, sections)
         starts, *event, noise = jnp.split(table, columns, axis=1)
         state = descent.begin(Start(*starts.T), noise, Effort(*settings[2:]))
-        z, zero = for_shooting(state.trial), jnp.zeros(BATCH)
-        margin = Margin(zero, jnp.zeros_like(z), zero, jnp.zeros((size, BATCH)), zero)
+        data, offset, normal = (part.T for part in event)
         empty = jnp.zeros((len(grid.times), size, DEGREE, BATCH))
-        first = _Carry(settings[2], state, z, margin, Paths(empty[:, :, 0], empty, empty))
+        paths = Paths(empty[:, :, 0], empty, empty)
+        first = _Carry(settings[2], state, for_shooting(state.trial), offset, paths)
         cells = list(settings[:2].astype(int))
-        return first, settings, (numbers, event_numbers), cells, [part.T for part in event]
+        return first, settings, (numbers, event_numbers), cells, (data, offset, normal)
 
     first, settings, numbers, cells, event = as_one_kernel(begin)
     shooting = Shooting(form, numbers[0], numbers[1], grid, *cells, *event)
 
     def step(carry: _Carry) -> _Carry:
         state, trial = carry.state, carry.state.trial
-        margin, paths = shooting.evaluate(carry.noise, trial.time, carry.paths, trial.tolerance)
+        margin, paths = replace(shooting, offset=carry.offset).evaluate(
+            carry.noise, trial.time, carry.paths, trial.tolerance
+        )
 
         def take_in() -> tuple[descent.Iterate, lbfgs.Lesson]:
-            response = Response(
-                margin.value, margin.by_time, margin.squares, in_rows(margin.by_noise)
-            )
-            return descent.take_in(table[:, : columns[0]], state, response)
+            by_noise, shifted = in_rows(margin.by_noise), total(margin.by_shift * carry.offset)
+            response = Response(margin.value, margin.by_time, margin.squares, by_noise, shifted)
+            turn = descent.random_turn(*carry.noise.shape[1::-1]).ravel()
+            return descent.take_in(table[:, : columns[0]], state, response, turn)
 
         now, lesson = as_one_kernel(take_in)
         memory = lbfgs.remembered(state.memory, lesson)
@@ -86,18 +90,16 @@ def _descend(form: Form, *arrays: jax.Array) -> tuple[jax.Array, ...]:
             return jnp.where(running, carry.steps_left - 1, -1), ends, trial, for_shooting(trial)
 
         steps_left, ends, trial, noise = as_one_kernel(go_on)
-        return _Carry(
-            steps_left, descent.State(now._replace(end=ends), memory, trial), noise, margin, paths
-        )
+        state = descent.State(now._replace(end=ends), memory, trial)
+        return _Carry(steps_left, state, noise, jnp.zeros_like(carry.offset), paths)
 
     last = jax.lax.while_loop(lambda carry: carry.steps_left >= 0, step, first)
 
     def report() -> jax.Array:
-        end, margin = last.state.end, last.margin
+        end = last.state.end
         end = end._replace(kinked=shooting.crosses_a_kink(end.time, last.paths))
         noise = last.state.now.direction * jnp.exp(end.log_radius)[:, None]
-        depth = total(margin.by_shift * shooting.offset) - end.margin
-        return jnp.hstack([jnp.stack([*end, depth], 1), noise, in_rows(margin.by_noise)])
+        return jnp.hstack([jnp.stack(end, 1), noise])
 
     return as_one_kernel(report), *last.paths
 
@@ -108,21 +110,21 @@ class Launched(NamedTuple):
     shots: Sequence[Shot]
     ends: Floats  # the fields of `End`
     noise: Floats  # (n, modes, k), where it ended
-    by_noise: Floats  # the margin's gradient at the last trial
-    depths: Floats  # minus that margin, with the shift taken back to first order
     batches: list[Paths]
 
     def landings(self) -> list[Landing]:
         landings = []
         for index, end in enumerate(map(End._make, self.ends.tolist())):
-            shot = self.shots[index]._replace(time=end.time, noise=self.noise[index])
+            row, _, resolution, noise, depth, relaxed, optional = self.shots[index]
+            depth = depth if noise.size else end.depth
+            shot = Shot(row, end.time, resolution, self.noise[index], depth, relaxed, optional)
             landings.append(Landing(shot, end, Place(self.batches[index // BATCH], index % BATCH)))
         return landings
 
     def paths(self) -> Floats:
         """x − x0 (n, N, m); NaN from where one could not be followed."""
         paths = np.concatenate([moves_of(batch) for batch in self.batches])[: len(self.shots)]
-        paths[np.isnan(self.depths), -DEGREE:] = np.nan
+        paths[np.isnan(End(*self.ends.T).margin), -DEGREE:] = np.nan
         return paths
 
 
@@ -137,7 +139,6 @@ class Kernel(NamedTuple):
         shots: Sequence[Shot],
         starts: Sequence[Start],
         effort: Effort,
-        shifts: Floats | None = None,
         *,
         paths_only: bool = False,
     ) -> Launched:
@@ -147,7 +148,7 @@ class Kernel(NamedTuple):
         steps = 0 if out_of_time() else min(effort.most_steps, affordable)
         settings = self.cells, 0 if paths_only else self.cells, steps, *effort[1:]
         shared = np.concatenate([settings, traced.numbers, dynamics.numbers])
-        table = self._table(shots, starts, shifts, paths_only)
+        table = self._table(shots, starts, paths_only)
         results = launch_each(
             _descend,
             (Form(dynamics.model, traced.program),),
@@ -160,18 +161,10 @@ class Kernel(NamedTuple):
         if results[0][2].size > _WORTH_FREEING:  # most of its cells were not used
             batches = [Paths(*map(np.copy, paths)) for paths in batches]
         report, width = np.concatenate([result[0] for result in results])[:count], len(End._fields)
-        noises = report[:, width + 1 :].reshape(count, 2, -1, self.window.structure.noises)
-        return Launched(
-            shots, report[:, :width], noises[:, 0], noises[:, 1], report[:, width], batches
-        )
+        noise = report[:, width:].reshape(count, -1, self.window.structure.noises)
+        return Launched(shots, report[:, :width], noise, batches)
 
-    def _table(
-        self,
-        shots: Sequence[Shot],
-        starts: Sequence[Start],
-        shifts: Floats | None,
-        paths_only: bool,
-    ) -> Floats:
+    def _table(self, shots: Sequence[Shot], starts: Sequence[Start], paths_only: bool) -> Floats:
         """Each row has a `Start`, the `data`, `offset` and `normal` of `Shooting`, and a noise."""
         count, size, conditions = len(shots), self.window.size, self.conditions
         data = len(Start._fields)
@@ -179,14 +172,34 @@ class Kernel(NamedTuple):
         normal, noise = offset + size, offset + 2 * size
         width = noise + self.grid.modes.shape[2] * self.window.structure.noises
         table = np.zeros((count + -count % BATCH, width))
-        for row, shot, start in zip(table, shots, starts, strict=False):
-            row[:data], row[data:offset] = start, conditions.data[shot.row]
-            row[noise : noise + shot.noise.size] = shot.noise.ravel()
-            if shot.relaxed and (halves := conditions.half_spaces):
-                row[normal:noise] = halves.normal[shot.row] / halves.gap[shot.row]
-        if shifts is not None:
-            table[:count, offset:normal] = shifts
+        rows, numbers = [shot.row for shot in shots], chain.from_iterable(starts)
+        table[:count, :data] = np.fromiter(numbers, float, count * data).reshape(count, data)
+        table[:count, data:offset] = conditions.data.take(rows, 0)
+        for index, shot in enumerate(shots):
+            if shot.noise.size:
+                table[index, noise : noise + shot.noise.size] = shot.noise.ravel()
+        if conditions.half_spaces and any(shot.relaxed or not shot.noise.size for shot in shots):
+            table[:count, offset:normal], table[:count, normal:noise] = self._aims(shots, rows)
         if paths_only:  # an event that is defined everywhere
             table[:, normal:noise] = 1
         table[count:] = table[count - 1]  # to fill the last batch
         return table
+
+    def _aims(self, shots: Sequence[Shot], rows: list[int]) -> tuple[Floats, Floats]:
+        """The `offset` of blank shots, and the `normal` of relaxed ones.
+
+        An event is linearised where it happens: at the nearest point of its half-space.
+        """
+        assert self.conditions.half_spaces is not None
+        normals, gaps = (values.take(rows, 0) for values in self.conditions.half_spaces)
+        left = gaps
+        if not self.window.steady:
+            path = self.window.reference(np.array([shot.time for shot in shots]))
+            left = gaps - np.vecdot(normals, path)
+        steps = (left / (np.vecdot(normals, normals) + 1e-300)).tolist()
+        factors = [
+            (0.0, 1 / gap) if shot.relaxed else (0.0 if shot.noise.size else step, 0.0)
+            for shot, gap, step in zip(shots, gaps.tolist(), steps, strict=True)
+        ]
+        offsets, scaled = np.array(factors).T[..., None] * normals
+        return offsets, scaled

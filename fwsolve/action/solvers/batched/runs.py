@@ -16,8 +16,9 @@ from fwsolve.action.window import Window
 from fwsolve.arrays import Floats
 from fwsolve.compiled import cores
 
+NUDGE = 0.03  # of a start, at random
 _TIME_SCALE = 0.4  # of log(time), over which the rate typically changes by about its own size
-_ONCE = Effort(most_steps=0)
+ONCE = Effort(most_steps=0)
 _LATE = math.sqrt(1.5)  # times the radius of its problem's cheapest start: it waits for a cap
 _AT_ONCE = 2**17  # noises × cells × coordinates, so that Ctrl-C and time limits act soon
 
@@ -70,29 +71,13 @@ def weakened(
     return landings
 
 
-def linearise(
-    window: Window, conditions: Conditions, shots: Sequence[Shot], shifts: Floats
-) -> list[tuple[float, Floats]]:
-    """For shots with no noise: minus the margin, and its gradient in the noise (modes, k).
-
-    Each margin is linearised about the noise-free path moved by its row of `shifts`.
-    """
-    results: dict[int, tuple[float, Floats]] = {}
-    for kernel, some in _kernels(window, conditions, shots):
-        starts = [_start(window, conditions, shots[index], index) for index in some]
-        found = kernel.run([shots[index] for index in some], starts, _ONCE, shifts[some])
-        pairs = zip(found.depths.tolist(), found.by_noise, strict=True)
-        results.update(zip(some, pairs, strict=True))
-    return [results[index] for index in range(len(shots))]
-
-
 def drive(window: Window, conditions: Conditions, resolution: Resolution, noises: Floats) -> Floats:
     """x − x0 (n, N, m) up to the horizon; NaN from where a path could not be followed."""
     shots = [Shot(0, window.horizon, resolution, noise) for noise in noises]
     start, paths = _start(window, conditions, shots[0], 0), []
     for kernel, some in _kernels(window, conditions, shots):
         own = [shots[index] for index in some]
-        paths.append(kernel.run(own, [start] * len(own), _ONCE, paths_only=True).paths())
+        paths.append(kernel.run(own, [start] * len(own), ONCE, paths_only=True).paths())
     return np.concatenate(paths)
 
 
@@ -102,8 +87,12 @@ def _start(
     time_scale = 0.0
     if conditions.free_time[shot.row]:
         time_scale = min(_TIME_SCALE, 2 * conditions.timing.finest / shot.time)
-    depth = 1.0 if shot.relaxed else shot.depth
-    return Start(problem, not shot.relaxed, shot.time, time_scale, window.horizon, cap, depth)
+    depth, competes = (1.0, False) if shot.relaxed else (shot.depth, True)
+    blank = not shot.noise.size
+    nudge = 0.0 if window.structure.linear and conditions.affine else NUDGE
+    return Start(
+        problem, competes, shot.time, time_scale, window.horizon, cap, depth, 0, 0, blank, nudge
+    )
 
 
 def _landed(
@@ -134,10 +123,15 @@ def _waves(shots: Sequence[Shot], problems: Sequence[int]) -> list[Sequence[int]
     radii, least = [shot.radius for shot in shots], dict.fromkeys(problems, math.inf)
     for problem, radius in zip(problems, radii, strict=True):
         least[problem] = min(least[problem], radius)
+    exact = {problem for problem, shot in zip(problems, shots, strict=True) if not shot.relaxed}
+    places = {problem: place for place, problem in enumerate(least)}
     early: list[int] = []
     late: list[int] = []
-    for index in sorted(range(len(shots)), key=lambda i: (-least[problems[i]], problems[i])):
-        waits = shots[index].relaxed or radii[index] > _LATE * least[problems[index]]
+    for index in sorted(
+        range(len(shots)), key=lambda i: (-least[problems[i]], places[problems[i]])
+    ):
+        waits = radii[index] > _LATE * least[problems[index]]
+        waits = waits or (shots[index].relaxed and problems[index] in exact)
         (late if waits else early).append(index)
     return [early, late]
 

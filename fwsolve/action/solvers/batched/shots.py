@@ -44,7 +44,10 @@ class Resolution(NamedTuple):
 
 
 class Shot(NamedTuple):
-    """A noise to drive the SDE with, for a row of the conditions."""
+    """A noise to drive the SDE with, for a row of the conditions.
+
+    A blank one has no modes, and stands for the optimum of the linearised problem.
+    """
 
     row: int
     time: float
@@ -128,7 +131,9 @@ def could_meet_a_wall(window: Window, resolution: Resolution) -> bool:
 
 def crowded(shot: Shot) -> Shot:
     """The same noise, in a basis that is crowded towards the event."""
-    noise = basis.change_of_warp(shot.resolution.warp, BY_WALL) @ shot.noise
+    noise = shot.noise
+    if noise.size:
+        noise = basis.change_of_warp(shot.resolution.warp, BY_WALL) @ noise
     return shot._replace(noise=noise, resolution=shot.resolution._replace(warp=BY_WALL))
 
 

@@ -36,6 +36,8 @@ class Start(NamedTuple):
     depth: Either  # roughly minus the margin without noise
     along_ray: Either = 0.0  # 1 if only the radius may change: see `ray`
     relief: Either = 0.0  # added to the margin, along a ray
+    blank: Either = 0.0  # 1 if it has no noise, and goes first to its linearised optimum,
+    nudge: Either = 0.0  # from which it is turned by this, at random
 
 
 class End(NamedTuple):
@@ -58,6 +60,7 @@ class End(NamedTuple):
     idle: Either  # steps since `needed` or the gradient last fell by a fair amount,
     lowest: Either  # and their values then
     flattest: Either
+    depth: Either  # as given or, for a blank start, as linearised
     below: Either  # the bracket of log(radius), along a ray
     above: Either
 
