@@ -151,7 +151,7 @@ class Kernel(NamedTuple):
         table = self._table(shots, starts, paths_only)
         results = launch_each(
             _descend,
-            (Form(dynamics.model, traced.program),),
+            (Form(dynamics.model, traced.program, self.window.structure.uncoupled),),
             [(*self.grid, shared, batch) for batch in table.reshape(-1, BATCH, table.shape[1])],
         )
         cells = slice(self.cells)

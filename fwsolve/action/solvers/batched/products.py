@@ -27,4 +27,4 @@ def over_nodes(values: Array) -> Array:
 
 def applied(matrix: Array, columns: Array) -> Array:
     """A matrix (p, q) times each of (m, q, batch)."""
-    return jnp.sum(matrix[..., None] * columns[:, None], 2)
+    return jnp.broadcast_to(matrix, (len(columns), *matrix.shape)) @ columns

@@ -35,10 +35,11 @@ class Form(NamedTuple):
 
     model: Model
     event: Program
+    uncoupled: bool  # whether the Jacobian is diagonal
 
     @property
     def key(self) -> tuple[object, ...]:
-        return self.model.key, self.event.key
+        return self.model.key, self.event.key, self.uncoupled
 
 
 class Paths(NamedTuple):
@@ -154,13 +155,18 @@ class Shooting:
             )
             source = pull + later[:, None] * (np.arange(DEGREE) == DEGREE - 1)[:, None]
             transposed = grid.resolvents[cell].mT
+            diagonal = back(jnp.ones_like(guess))[0] if self.form.uncoupled else None
+
+            def by_state(adjoint: jax.Array) -> jax.Array:
+                return back(adjoint)[0] if diagonal is None else diagonal * adjoint
+
             adjoint, found = _fixed_point(
-                lambda p: transposed @ (back(p)[0] + decays * p + source),
+                lambda p: transposed @ (by_state(p) + decays * p + source),
                 guess,
                 tolerance,
                 jnp.zeros(()),
             )
-            by_state, by_noise, by_pace = back(adjoint)
+            _, by_noise, by_pace = back(adjoint)
             # The adjoint weighs what the iteration left undone, so the value is good to its square.
             undone = total(adjoint * (slopes - applied(grid.derivative[cell], rises[cell])))
             margin = Margin(
@@ -170,7 +176,7 @@ class Shooting:
                 margin.by_shift + over_nodes(pull),
                 margin.squares + total(by_noise**2 / grid.weights[cell, :, None]),
             )
-            return margin, over_nodes(by_state + source), adjoint
+            return margin, over_nodes(by_state(adjoint) + source), adjoint
 
         def backwards(index: jax.Array, carry: tuple) -> tuple:
             (margin, later, adjoints), cell = carry, self.cells - 1 - index
