@@ -23,7 +23,8 @@ def finite(name: str, value: Any) -> Floats:
         array = np.array(value, dtype=np.float64)
     except (TypeError, ValueError):
         raise InputError(f"{name} must hold real numbers, but is {value!r:.80}.") from None
-    require(name, array, np.isfinite(array), "finite")
+    if not (holds := np.isfinite(array)).all():
+        require(name, array, holds, "finite")
     return array
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fwsolve import compile_cache
+from fwsolve.arrays import Floats
 from fwsolve.errors import InputError
 
 # The defaults split sums and order work for threads, which only costs on arrays as small as ours.
@@ -54,28 +55,34 @@ def launch(function: Callable[..., Any], statics: tuple[Any, ...], *arrays: Any)
 
     Each static is a number, a string, or has a `key` that stands for it. The results are NumPy's.
     """
-    executable = _executable(function, statics, arrays)
-    try:
-        with jax.enable_x64(True):
-            return _in_numpy(executable(*arrays))
-    except (FloatingPointError, ValueError, jax.errors.JaxRuntimeError):
-        # One of JAX's aids is on. Turning them all off takes longer than a small launch does.
-        with plain_jax():
-            return _in_numpy(executable(*arrays))
-
-
-def _in_numpy(results: Any) -> Any:
-    return np.asarray(results) if isinstance(results, jax.Array) else list(map(np.asarray, results))
+    results = _run(_executable(function, statics, arrays), arrays)
+    return in_numpy(results) if isinstance(results, jax.Array) else list(map(in_numpy, results))
 
 
 def launch_each(
     function: Callable[..., Any], statics: tuple[Any, ...], batches: Sequence[Arrays]
 ) -> list[Any]:
-    """`launch` on each of some batches of equal shapes, on all the cores."""
-    if len(batches) <= 1:
-        return [launch(function, statics, *arrays) for arrays in batches]
-    _executable(function, statics, batches[0])  # here, or each thread would compile it
-    return on_all_cores(lambda arrays: launch(function, statics, *arrays), batches)
+    """`launch` on batches of equal shapes, on all the cores. The results wait for `in_numpy`."""
+    run = partial(_run, _executable(function, statics, batches[0]))
+    return on_all_cores(run, batches) if len(batches) > 1 else [run(batches[0])]
+
+
+def _run(executable: Any, arrays: Arrays) -> Any:
+    try:
+        with jax.enable_x64(True):
+            return executable(*arrays)
+    except (FloatingPointError, ValueError, jax.errors.JaxRuntimeError):
+        # One of JAX's aids is on. Turning them all off takes longer than a small launch does.
+        with plain_jax():
+            return executable(*arrays)
+
+
+def in_numpy(result: jax.Array) -> Floats:
+    try:
+        return np.asarray(result)
+    except jax.errors.JaxRuntimeError:
+        with plain_jax():
+            return np.asarray(result)
 
 
 def on_all_cores(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:

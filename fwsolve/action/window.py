@@ -17,6 +17,7 @@ from fwsolve.arrays import Bools, Floats
 from fwsolve.errors import InputError
 from fwsolve.sde.equation import SDE, checked_sde
 from fwsolve.sde.trace.intervals import Interval, ranges
+from fwsolve.sde.trace.program import Traced
 from fwsolve.sde.trace.sparsity import colours
 
 _KEPT_WINDOWS, _KEPT_DERIVED = 8, 64
@@ -66,7 +67,7 @@ class Window:
 
     def __init__(self, sde: SDE, horizon: float) -> None:
         self.horizon, self.x0, self.size = horizon, sde._start, len(sde._start)
-        self.traced = traced = replace(sde._traced, followed=())
+        self.traced = traced = Traced(sde._traced.program, sde._traced.numbers)
         self.structure = structure_of(traced)
         self._derived: dict[Hashable, Any] = {}
         unfrozen = np.zeros(self.size, bool)

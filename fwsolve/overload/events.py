@@ -76,19 +76,31 @@ def rows_of(
 ) -> Floats:
     """The data (2L, d), in NumPy or, from the values that are `given`, in JAX."""
     values = {"sensitivity": lines.sensitivity, "flow": lines.flow, "tau": lines.tau} | given
-    ones, inert = np.ones(len(lines)), lines.tau > 0
-    sensitivity, flow, tau = values["sensitivity"], values["flow"] * ones, values["tau"] * ones
-    theta0 = flow**2
+    sensitivity, flow, tau, inert = (
+        values["sensitivity"],
+        values["flow"],
+        values["tau"],
+        lines.tau > 0,
+    )
+    if given:  # which may be one number for all lines
+        flow, tau = (xp.broadcast_to(value, len(lines)) for value in (flow, tau))
+    theta0 = flow * flow
     if lines.theta0 is not None:
         theta0 = xp.where(inert, values.get("theta0", lines.theta0), theta0)
     thermal = inert & (kind == "temperature")
-    level = needed_flow(tau, theta0, horizon, xp) if kind == "lower_bound" else ones
-    decay = xp.where(thermal, 1 / xp.where(thermal, tau, 1), 0)
-    level = xp.where(thermal, 1 - theta0, level)
-    row = xp.column_stack([flow - sensitivity @ x0, ~thermal, level, decay, theta0, sensitivity])
-    signs = np.repeat(SIGNS[:, None], row.shape[1], 1)
+    level = needed_flow(tau, theta0, horizon, xp) if kind == "lower_bound" else 1 - thermal * theta0
+    instant = ~thermal
+    own = xp.array([flow - sensitivity @ x0, instant, level, thermal / (tau + instant), theta0])
+    row = xp.concatenate([own.T, sensitivity], axis=1)
+    return (_signs(row.shape[1]) * row[:, None]).reshape(2 * len(lines), -1)
+
+
+@lru_cache(maxsize=32)
+def _signs(width: int) -> Floats:
+    """Of each entry of a line's two rows."""
+    signs = np.repeat(SIGNS[:, None], width, 1)
     signs[:, 1 : len(_Row._fields)] = 1
-    return (signs * row[:, None]).reshape(2 * len(lines), -1)
+    return signs
 
 
 def overloads(kind: Kind, window: Window, lines: Lines, forever: bool = False) -> Conditions:
@@ -96,11 +108,11 @@ def overloads(kind: Kind, window: Window, lines: Lines, forever: bool = False) -
     data = rows_of(np, kind, checked_lines(lines, window.size), window.x0, horizon, {})
     decay = data[:, _Row._fields.index("decay")]
     # From rest, a line that is no hotter than its flow would keep it loses nothing by waiting.
-    cooling = (decay > 0) & np.repeat(lines._start > lines.flow**2 + _WARMER, 2)
+    cooling = (decay > 0) & (lines._start > lines.flow**2 + _WARMER).repeat(2)
     return Conditions(
         _traced(window.size),
         data,
-        np.repeat(np.arange(len(lines)), 2),
+        np.arange(len(lines)).repeat(2),
         decay,
         free_time=cooling | (not window.steady),
         any_time=True,

@@ -175,8 +175,12 @@ def solve(
 
 
 def _result(kind: Kind, solved: Outcomes, sde: SDE, lines: Lines, horizon: ArrayLike) -> LineRates:
-    screened = (solved.status == Status.ABOVE) & (solved.rate >= solved.request.cutoff)
-    if unsure := [row for row in solved.reasons if not screened[row]]:
+    def screened(row: int) -> bool:
+        return bool(
+            solved.status[row] == Status.ABOVE and solved.rate[row] >= solved.request.cutoff
+        )
+
+    if unsure := [row for row in solved.reasons if not screened(row)]:
         others = f" (and {len(unsure) - 1} more)" * (len(unsure) > 1)
         what = f"The {kind} rate of line {lines._names[unsure[0]]}{others}"
         warn_unconverged(what, solved.status[unsure[0]], solved.reasons[unsure[0]])

@@ -1,5 +1,6 @@
 """States and noises as diffrax users write them, laid out as the vectors that solvers use."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,8 @@ _VECTOR = jax.tree.structure(0)
 
 def _is_array(value: PyTree) -> bool:
     """Lists and tuples of numbers are arrays, however deeply nested. Those of arrays are trees."""
+    if type(value) in (np.ndarray, float, int):
+        return True
     if type(value) not in (list, tuple):
         return jax.tree_util.treedef_is_leaf(jax.tree.structure(value))
     parts = [item for item in value if type(item) in (list, tuple)]
@@ -43,7 +46,7 @@ class Layout:
 
     @property
     def size(self) -> int:
-        return sum(int(np.prod(shape)) for shape in self.shapes)
+        return sum(map(math.prod, self.shapes))
 
     @property
     def is_vector(self) -> bool:
@@ -67,7 +70,7 @@ class Layout:
             return flat
         leaves, first = [], 0
         for shape in self.shapes:
-            size = int(np.prod(shape))
+            size = math.prod(shape)
             leaves.append(flat[..., first : first + size].reshape(flat.shape[:-1] + shape))
             first += size
         return self.tree.unflatten(leaves)

@@ -99,9 +99,7 @@ class Descents:
         """The linearised optima of half-spaces. A much dearer side is relaxed, if it can be."""
         conditions, halves = self.conditions, self.conditions.half_spaces
         assert halves is not None
-        relaxable = set(
-            np.array(rows)[(halves.gap[rows] > 0) & (conditions.decay[rows] > 0)].tolist()
-        )
+        relaxable = {r for r in rows if halves.gap.item(r) > 0 and conditions.decay.item(r) > 0}
         relaxed = {row for row in far & relaxable if not conditions.free_time[row]}
         optima = starts.linearised(self.window, conditions, rows, relaxed)
         if not (optima and optima[0].noise.size):
@@ -154,12 +152,13 @@ class Descents:
         meeting = radii_that_meet(window, conditions, unknown) if unknown else {}
         # Independent farms that respond no more than linearly have a convex cost for a line.
         convex = window.structure.uncoupled and conditions.is_flat
+        at: dict[float, Probes] = {}
         aims: dict[Probes, list[starts.Aim]] = defaultdict(list)
         for row, ceiling in ceilings.items():
             radius = meeting.get(row) or PROBED * math.sqrt(2 * ceiling)
-            probes = probes_at(window, conditions, radius)
-            own = [one for one in self._of_row[row].landings if one.shot.row == row]
-            own = [one for one in own if not one.shot.optional]
+            probes = at[radius] = at.get(radius) or probes_at(window, conditions, radius)
+            landings = self._of_row[row].landings
+            own = [one for one in landings if one.shot.row == row and not one.shot.optional]
             shortfalls = [one.end.shortfall for one in own if one.end.slope > 0]
             eager = row in meeting or not shortfalls
             eager = eager or (not convex and min(shortfalls) < _WORTH_PROBING)
@@ -191,6 +190,8 @@ class Descents:
 
     def _descend(self, batch: list[Shot], *, beside_minima: bool = False) -> None:
         """Run, and run again whatever needs the whole event or a finer mesh."""
+        if not batch:
+            return
         for shot in batch:
             self._of_row[shot.row].starts += 1
         batch = self._with_minima(batch) if beside_minima else batch
@@ -217,9 +218,9 @@ class Descents:
 
     def _retry(self, shot: Shot, landing: Landing) -> Shot | None:
         end, resolution = landing.end, shot.resolution
-        if landing.merged or self._of_row[shot.row].falls_short(landing):
-            return None
         if not shot.relaxed and (landing.at_rest or end.slope == 0):
+            return None
+        if landing.merged or self._of_row[shot.row].falls_short(landing):
             return None
         # A start that found no path has had its noise weakened to nothing, so it begins anew.
         again = shot if math.isnan(end.margin) else landing.shot

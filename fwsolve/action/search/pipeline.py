@@ -31,9 +31,11 @@ def search(
     outcomes = Outcomes(window, conditions, request)
     if window.lost and conditions.target is None:
         raise window.lost
-    for problem, found in screening.met_without_noise(window, conditions).items():
+    rows, met = np.arange(len(conditions.problem)), screening.met_without_noise(window, conditions)
+    for problem, found in met.items():
         outcomes.keep(problem, found)
-    rows = np.flatnonzero(outcomes.status[conditions.problem] == "")
+    if met:
+        rows = rows[outcomes.status[conditions.problem] == ""]
     if request.cutoff < np.inf or len(rows) > _FEW_ROWS:
         rows = _screened(outcomes, rows, quickly=True)
     total = conditions.problems if conditions.problems > 1 else _TICKS
@@ -41,20 +43,25 @@ def search(
 
     def report(share: float = 0.0) -> None:
         nonlocal shown
-        done = np.count_nonzero(outcomes.status != "") + share
-        shown = max(shown, int(done * total / conditions.problems))
         if progress:
+            done = np.count_nonzero(outcomes.status != "") + share
+            shown = max(shown, int(done * total / conditions.problems))
             progress(shown, total)
 
-    problems = np.unique(conditions.problem[rows])
     step = max(_BLOCK // window.size // (8 if conditions.free_time.any() else 1), 16)
-    for first in range(0, len(problems), step):
+    for block in _blocks(conditions, rows, step):
         report()
-        block, owners = problems[first : first + step], conditions.problem[rows]
-        some = rows[(owners >= block[0]) & (owners <= block[-1])]
-        _solve(outcomes, some, lambda done, of: report(0.99 * done / max(of, 1)))
+        _solve(outcomes, block, lambda done, of: report(0.99 * done / max(of, 1)))
     report()
     return outcomes
+
+
+def _blocks(conditions: Conditions, rows: Ints, problems: int) -> list[Ints]:
+    """The rows of so many problems at a time."""
+    if len(rows) <= problems:
+        return [rows] if len(rows) else []
+    firsts = np.flatnonzero(np.diff(conditions.problem[rows], prepend=-1))
+    return np.split(rows, firsts[problems::problems])
 
 
 def _screened(outcomes: Outcomes, rows: Ints, *, quickly: bool) -> Ints:

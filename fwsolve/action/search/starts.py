@@ -24,6 +24,7 @@ from fwsolve.action.solvers.batched import runs, shots
 from fwsolve.action.solvers.batched.descent import random_turn
 from fwsolve.action.solvers.batched.landing import Landing
 from fwsolve.action.solvers.batched.shots import Shot
+from fwsolve.action.solvers.batched.states import Effort
 from fwsolve.action.window import Window
 from fwsolve.arrays import Floats
 
@@ -74,7 +75,7 @@ def linearised(
     if not any(free):
         return blanks
     optima = []
-    landings = runs.descend(window, conditions, blanks, runs.ONCE)
+    landings = runs.descend(window, conditions, blanks, Effort(most_steps=0))
     for _, members in groupby(landings, lambda landing: landing.shot.row):
         own = list(members)
         radii = [landing.radius or math.inf for landing in own]

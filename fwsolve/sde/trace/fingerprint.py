@@ -9,7 +9,7 @@ import hashlib
 import math
 from collections.abc import Hashable
 from functools import lru_cache, partial
-from types import CodeType, FunctionType, ModuleType
+from types import CodeType, FunctionType
 from typing import Any
 
 import jax
@@ -24,6 +24,12 @@ _BUILTINS = frozenset(
 # What NumPy has and JAX lacks includes its random numbers, its clock and most of its files.
 _IMPURE = frozenset(dir(np)).difference(dir(jnp)) | {"load", "fromfile", "config"}
 _IMPURE_STEPS = {"IMPORT_NAME", "STORE_GLOBAL", "STORE_ATTR", "LOAD_BUILD_CLASS"}
+_MATHEMATICS = {id(module): module for module in _MODULES} | {
+    id(member): member
+    for module in _MODULES
+    for name, member in vars(module).items()
+    if callable(member) and name not in _IMPURE and not name.startswith("_")
+}
 _DEEPEST = 16  # which also ends a recursion
 
 
@@ -48,10 +54,10 @@ def _of(value: Any, depth: int) -> Any:
         return value.hex()
     if kind in (tuple, list, dict):
         return kind, *[_of(part, deeper) for part in (value.items() if kind is dict else value)]
-    if _is_mathematics(value):
-        return value
+    if id(value) in _MATHEMATICS:
+        return id(value)
     if kind is FunctionType:
-        return value.__code__, _of(_read_by(value), deeper)
+        return value.__code__, *[_of(part, deeper) for part in _read_by(value)]
     if kind is partial:
         return partial, _of((value.func, value.args, value.keywords, vars(value)), deeper)
     is_array = kind is np.ndarray or isinstance(value, np.number | jax.Array)
@@ -62,16 +68,9 @@ def _of(value: Any, depth: int) -> Any:
     raise _OpaqueError
 
 
-def _is_mathematics(value: Any) -> bool:
-    if isinstance(value, ModuleType):
-        return value in _MODULES
-    name = getattr(value, "__name__", "")
-    return name not in _IMPURE and any(vars(module).get(name) is value for module in _MODULES)
-
-
 def _read_by(function: FunctionType) -> list[Any]:
     """Its defaults, attributes, closure and globals."""
-    values: list[Any] = [function.__defaults__, function.__kwdefaults__, vars(function)]
+    values: list[Any] = [function.__defaults__, function.__kwdefaults__, vars(function) or None]
     values += [cell.cell_contents for cell in function.__closure__ or ()]
     for name in _globals_of(function.__code__):
         if name in function.__globals__:

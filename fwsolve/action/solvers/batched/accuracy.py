@@ -118,7 +118,7 @@ def confirmed(
 def _doubled(window: Window, shot: Shot, widen: bool) -> Shot:
     warp, cells, wide = shot.resolution
     if not (wide or widen or cells == basis.NARROW.most_cells):
-        return shot._replace(resolution=Resolution(warp, 2 * cells, False))
+        return shot.on_cells(2 * cells)
     size = basis.wide(window.size)
     cells = min(max(2 * cells, size.fewest_cells), size.most_cells)
     return shot._replace(resolution=Resolution(warp, cells, True))

@@ -104,7 +104,7 @@ def take_in(
     starts: Array, state: State, responses: Response, turn: Floats
 ) -> tuple[Iterate, lbfgs.Lesson]:
     """The responses to the trials. `starts` has a row for each."""
-    return jax.lax.map(lambda one: _taken_in(*one, turn), (starts, state, responses))
+    return jax.lax.map(lambda one: _taken_in(turn, *one), (starts, state, responses))
 
 
 def go_on(starts: Array, effort: Effort, now: Iterate, memory: lbfgs.Memory) -> tuple[Array, Trial]:
@@ -138,7 +138,7 @@ def _needed(end: End) -> Array:
 
 
 def _taken_in(
-    row: Array, state: State, response: Response, turn: Floats
+    turn: Floats, row: Array, state: State, response: Response
 ) -> tuple[Iterate, lbfgs.Lesson]:
     """Move to the trial if it is better, and learn from it either way."""
     (old, memory, trial), start, before = state, Start(*row), state.end

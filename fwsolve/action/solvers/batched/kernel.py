@@ -21,7 +21,7 @@ from fwsolve.action.solvers.batched.shots import Shot
 from fwsolve.action.solvers.batched.states import Effort, End, Start, Stop
 from fwsolve.action.window import Window
 from fwsolve.arrays import Floats
-from fwsolve.compiled import launch_each
+from fwsolve.compiled import in_numpy, launch_each
 from fwsolve.progress import out_of_time
 
 BATCH = 8  # noises to a launch. More vectorise no better, and spill out of the fastest cache.
@@ -104,73 +104,66 @@ def _descend(form: Form, *arrays: jax.Array) -> tuple[jax.Array, ...]:
     return as_one_kernel(report), *last.paths
 
 
-class Launched(NamedTuple):
-    """Arrays have a row for each shot."""
-
-    shots: Sequence[Shot]
-    ends: Floats  # the fields of `End`
-    noise: Floats  # (n, modes, k), where it ended
-    batches: list[Paths]
-
-    def landings(self) -> list[Landing]:
-        landings = []
-        for index, end in enumerate(map(End._make, self.ends.tolist())):
-            row, _, resolution, noise, depth, relaxed, optional = self.shots[index]
-            depth = depth if noise.size else end.depth
-            shot = Shot(row, end.time, resolution, self.noise[index], depth, relaxed, optional)
-            landings.append(Landing(shot, end, Place(self.batches[index // BATCH], index % BATCH)))
-        return landings
-
-    def paths(self) -> Floats:
-        """x − x0 (n, N, m); NaN from where one could not be followed."""
-        paths = np.concatenate([moves_of(batch) for batch in self.batches])[: len(self.shots)]
-        paths[np.isnan(End(*self.ends.T).margin), -DEGREE:] = np.nan
-        return paths
-
-
 class Kernel(NamedTuple):
     window: Window
     conditions: Conditions
     grid: Grid
     cells: int
 
-    def run(
-        self,
-        shots: Sequence[Shot],
-        starts: Sequence[Start],
-        effort: Effort,
-        *,
-        paths_only: bool = False,
-    ) -> Launched:
+    def run(self, shots: Sequence[Shot], starts: Sequence[Start], effort: Effort) -> list[Landing]:
         """Starts compete only within a batch, so those of one problem should be neighbours."""
-        dynamics, traced, count = self.window.dynamics, self.conditions.traced, len(shots)
+        landings, width, noises = [], len(End._fields), self.window.structure.noises
+        results = self._launch(self._table(shots, starts), effort, self.cells)
+        for batch, (report, *parts) in enumerate(results):
+            paths, table = Paths(*parts), in_numpy(report)
+            if paths.rises.size > _WORTH_FREEING:  # most of its cells were not used
+                paths = Paths(*(in_numpy(part)[: self.cells].copy() for part in paths))
+            own = shots[batch * BATCH : (batch + 1) * BATCH]
+            ends, noise = (
+                table[: len(own), :width].tolist(),
+                table[:, width:].reshape(BATCH, -1, noises),
+            )
+            for column, (row, _, resolution, given, depth, relaxed, optional) in enumerate(own):
+                end = End(*ends[column])
+                depth = depth if given.size else end.depth
+                shot = Shot(row, end.time, resolution, noise[column], depth, relaxed, optional)
+                landings.append(Landing(shot, end, Place(paths, self.cells, column)))
+        return landings
+
+    def drive(self, noises: Floats, start: Start) -> Floats:
+        """x − x0 (n, N, m) under each noise; NaN from where a path could not be followed."""
+        count, (data, _, normal, noise, width) = len(noises), self._columns
+        table = np.zeros((count + -count % BATCH, width))
+        table[:, :data], table[:count, noise:] = tuple(start), noises.reshape(count, -1)
+        table[:, normal:noise] = 1  # an event that is defined everywhere
+        parts = []
+        for report, lefts, rises, _ in self._launch(table, Effort(most_steps=0), 0):
+            moves = moves_of(in_numpy(lefts)[: self.cells], in_numpy(rises)[: self.cells])
+            moves[np.isnan(in_numpy(report)[:, End._fields.index("margin")]), -DEGREE:] = np.nan
+            parts.append(moves)
+        return np.concatenate(parts)[:count]
+
+    def _launch(self, table: Floats, effort: Effort, adjoint_cells: int) -> list[Any]:
+        dynamics, traced = self.window.dynamics, self.conditions.traced
         affordable = max(_STEPS_AT_ONCE // (self.cells * self.window.size), ray.MOST_STEPS)
         steps = 0 if out_of_time() else min(effort.most_steps, affordable)
-        settings = self.cells, 0 if paths_only else self.cells, steps, *effort[1:]
+        settings = self.cells, adjoint_cells, steps, *effort[1:]
         shared = np.concatenate([settings, traced.numbers, dynamics.numbers])
-        table = self._table(shots, starts, paths_only)
-        results = launch_each(
-            _descend,
-            (Form(dynamics.model, traced.program, self.window.structure.uncoupled),),
-            [(*self.grid, shared, batch) for batch in table.reshape(-1, BATCH, table.shape[1])],
-        )
-        cells = slice(self.cells)
-        batches = [
-            Paths(lefts[cells], rises[cells], back[cells]) for _, lefts, rises, back in results
-        ]
-        if results[0][2].size > _WORTH_FREEING:  # most of its cells were not used
-            batches = [Paths(*map(np.copy, paths)) for paths in batches]
-        report, width = np.concatenate([result[0] for result in results])[:count], len(End._fields)
-        noise = report[:, width:].reshape(count, -1, self.window.structure.noises)
-        return Launched(shots, report[:, :width], noise, batches)
+        form = Form(dynamics.model, traced.program, self.window.structure.uncoupled)
+        batches = [table[first : first + BATCH] for first in range(0, len(table), BATCH)]
+        return launch_each(_descend, (form,), [(*self.grid, shared, one) for one in batches])
 
-    def _table(self, shots: Sequence[Shot], starts: Sequence[Start], paths_only: bool) -> Floats:
-        """Each row has a `Start`, the `data`, `offset` and `normal` of `Shooting`, and a noise."""
-        count, size, conditions = len(shots), self.window.size, self.conditions
-        data = len(Start._fields)
-        offset = data + conditions.data.shape[1]
-        normal, noise = offset + size, offset + 2 * size
-        width = noise + self.grid.modes.shape[2] * self.window.structure.noises
+    @property
+    def _columns(self) -> tuple[int, ...]:
+        """After a row's `Start`: the columns of `data`, `offset`, `normal`, the noise; the end."""
+        data, size = len(Start._fields), self.window.size
+        offset = data + self.conditions.data.shape[1]
+        noise = self.grid.modes.shape[2] * self.window.structure.noises
+        return data, offset, offset + size, offset + 2 * size, offset + 2 * size + noise
+
+    def _table(self, shots: Sequence[Shot], starts: Sequence[Start]) -> Floats:
+        count, conditions = len(shots), self.conditions
+        data, offset, normal, noise, width = self._columns
         table = np.zeros((count + -count % BATCH, width))
         rows, numbers = [shot.row for shot in shots], chain.from_iterable(starts)
         table[:count, :data] = np.fromiter(numbers, float, count * data).reshape(count, data)
@@ -180,8 +173,6 @@ class Kernel(NamedTuple):
                 table[index, noise : noise + shot.noise.size] = shot.noise.ravel()
         if conditions.half_spaces and any(shot.relaxed or not shot.noise.size for shot in shots):
             table[:count, offset:normal], table[:count, normal:noise] = self._aims(shots, rows)
-        if paths_only:  # an event that is defined everywhere
-            table[:, normal:noise] = 1
         table[count:] = table[count - 1]  # to fill the last batch
         return table
 

@@ -11,6 +11,7 @@ from fwsolve.action.solvers.batched.shooting import Paths
 from fwsolve.action.solvers.batched.shots import Shot
 from fwsolve.action.solvers.batched.states import End, Stop
 from fwsolve.arrays import Floats
+from fwsolve.compiled import in_numpy
 from fwsolve.status import Route
 
 _ROUGH = 1e-3  # a gradient's square from which finer meshes can take over, as beside a kink
@@ -21,19 +22,20 @@ _WITH_COSTATE = 0.1  # the shortfall up to which the adjoint says something of t
 class Place(NamedTuple):
     """Where a launch left one noise's path."""
 
-    paths: Paths
+    paths: Paths  # as the launch gave them, since few are ever looked at
+    cells: int
     column: int
 
     def path(self) -> tuple[Floats, Floats]:
         """x − x0 and the adjoint at the nodes, each (N, m)."""
-        own = Paths(*(values[..., self.column, None] for values in self.paths))
-        return moves_of(own)[0], _at_nodes(own.adjoints)[0]
+        own = Paths(*(in_numpy(part)[: self.cells, ..., self.column, None] for part in self.paths))
+        return moves_of(own.lefts, own.rises)[0], _at_nodes(own.adjoints)[0]
 
 
-def moves_of(paths: Paths) -> Floats:
+def moves_of(lefts: Floats, rises: Floats) -> Floats:
     """x − x0 at the nodes, (batch, N, m)."""
-    moves = paths.lefts[:, :, None] + paths.rises
-    moves[:-1] += 0 * paths.lefts[1:, :, None]  # a cell that failed leaves NaN to the next
+    moves = lefts[:, :, None] + rises
+    moves[:-1] += 0 * lefts[1:, :, None]  # a cell that failed leaves NaN to the next
     return _at_nodes(moves)
 
 
@@ -45,28 +47,28 @@ def _at_nodes(values: Floats) -> Floats:
 class Landing:
     """The fields of its `end` are plain numbers, and its `shot` has the last noise and time."""
 
-    __slots__ = ("cost", "end", "near", "place", "radius", "rate", "shot")
+    __slots__ = (
+        "at_rest",
+        "beaten",
+        "cost",
+        "end",
+        "merged",
+        "near",
+        "place",
+        "radius",
+        "rate",
+        "shot",
+    )
 
     def __init__(self, shot: Shot, end: End, place: Place) -> None:
         self.shot, self.end, self.place = shot, end, place
         self.radius = math.exp(end.log_radius)
         self.cost = self.radius * self.radius / 2  # of its noise
+        self.near: bool = end.near
         # The action that its direction needs, which is sound only near the event.
         self.rate = self.cost * math.exp(2 * max(min(end.shortfall, 1), -1))
-        self.near: bool = end.near
-
-    @property
-    def beaten(self) -> bool:
-        return self.end.stop == Stop.BEATEN
-
-    @property
-    def merged(self) -> bool:
-        return self.end.stop == Stop.MERGED
-
-    @property
-    def at_rest(self) -> bool:
-        """Whether it is roughly a minimum."""
-        return self.near and self.end.steepness < _ROUGH and not self.beaten
+        self.beaten, self.merged = end.stop == Stop.BEATEN, end.stop == Stop.MERGED
+        self.at_rest = self.near and end.steepness < _ROUGH and not self.beaten  # roughly a minimum
 
     @property
     def narrow(self) -> bool:

@@ -18,7 +18,6 @@ from fwsolve.compiled import cores
 
 NUDGE = 0.03  # of a start, at random
 _TIME_SCALE = 0.4  # of log(time), over which the rate typically changes by about its own size
-ONCE = Effort(most_steps=0)
 _LATE = math.sqrt(1.5)  # times the radius of its problem's cheapest start: it waits for a cap
 _AT_ONCE = 2**17  # noises × cells × coordinates, so that Ctrl-C and time limits act soon
 
@@ -35,20 +34,20 @@ def descend(
     """From each shot, under its cap on the action. Those of one problem may `compete`."""
     count = len(shots)
     problems = [conditions.problem.item(shot.row) for shot in shots] if compete else range(count)
-    waves = _waves(shots, problems) if compete and count > BATCH else [range(count)]
+    waves = _waves(shots, problems) if compete and count > BATCH else None
     landings: dict[int, Landing] = {}
-    best: dict[int, float] = defaultdict(lambda: math.inf)
+    shared = dict.fromkeys(problems, math.inf)  # the caps that earlier launches have set
     for kernel, some in _kernels(window, conditions, shots, waves):
         starts = []
         for index in some:
-            cap = best[problems[index]] * effort.cap_factor + effort.cap_slack
-            cap = min(cap, caps[index]) if caps else cap
+            cap = min(shared[problems[index]], caps[index]) if caps else math.inf
             starts.append(_start(window, conditions, shots[index], problems[index], cap))
         found = _landed(kernel, [shots[index] for index in some], starts, effort)
-        for index, landing in zip(some, found, strict=True):
-            landings[index] = landing
-            if landing.near and not landing.shot.relaxed:
-                best[problems[index]] = min(best[problems[index]], landing.rate)
+        landings.update(zip(some, found, strict=True))
+        for index in some if compete and len(landings) < count else ():
+            if landings[index].near and not shots[index].relaxed:
+                cap = landings[index].rate * effort.cap_factor + effort.cap_slack
+                shared[problems[index]] = min(shared[problems[index]], cap)
     return [landings[index] for index in range(count)]
 
 
@@ -65,7 +64,7 @@ def weakened(
             for index in some
         ]
         found = kernel.run([shots[index] for index in some], starts, Effort(ray.MOST_STEPS))
-        for index, landing in zip(some, found.landings(), strict=True):
+        for index, landing in zip(some, found, strict=True):
             if landing.end.margin + reliefs[index] >= 0:
                 landings[index] = landing
     return landings
@@ -73,12 +72,10 @@ def weakened(
 
 def drive(window: Window, conditions: Conditions, resolution: Resolution, noises: Floats) -> Floats:
     """x − x0 (n, N, m) up to the horizon; NaN from where a path could not be followed."""
-    shots = [Shot(0, window.horizon, resolution, noise) for noise in noises]
-    start, paths = _start(window, conditions, shots[0], 0), []
-    for kernel, some in _kernels(window, conditions, shots):
-        own = [shots[index] for index in some]
-        paths.append(kernel.run(own, [start] * len(own), ONCE, paths_only=True).paths())
-    return np.concatenate(paths)
+    shot = Shot(0, window.horizon, resolution, noises[0])
+    kernel, step = _kernel(window, conditions, resolution, _scaled_for(window, shot.time))
+    start, firsts = _start(window, conditions, shot, 0), range(0, len(noises), step)
+    return np.concatenate([kernel.drive(noises[first : first + step], start) for first in firsts])
 
 
 def _start(
@@ -98,7 +95,7 @@ def _start(
 def _landed(
     kernel: Kernel, shots: list[Shot], starts: list[Start], effort: Effort
 ) -> list[Landing]:
-    landings = kernel.run(shots, starts, effort).landings()
+    landings = kernel.run(shots, starts, effort)
     # The path of a launch is that of the last trial, which these may not have taken.
     cut_off = [
         index
@@ -108,7 +105,7 @@ def _landed(
     if cut_off and effort.most_steps:
         shots = [landings[index].shot for index in cut_off]
         starts = [starts[i]._replace(time=landings[i].shot.time, cap=math.inf) for i in cut_off]
-        again = kernel.run(shots, starts, effort._replace(most_steps=0)).landings()
+        again = kernel.run(shots, starts, effort._replace(most_steps=0))
         for index, redone in zip(cut_off, again, strict=True):
             end = landings[index].end._replace(kinked=redone.end.kinked)
             landings[index] = Landing(landings[index].shot, end, redone.place)
@@ -121,6 +118,8 @@ def _waves(shots: Sequence[Shot], problems: Sequence[int]) -> list[Sequence[int]
     Dear problems take the most steps. So they share batches, which the cores begin with.
     """
     radii, least = [shot.radius for shot in shots], dict.fromkeys(problems, math.inf)
+    if len(least) == len(shots) and not any(radii):
+        return [range(len(shots))]
     for problem, radius in zip(problems, radii, strict=True):
         least[problem] = min(least[problem], radius)
     exact = {problem for problem, shot in zip(problems, shots, strict=True) if not shot.relaxed}
@@ -143,22 +142,31 @@ def _kernels(
     waves: Sequence[Sequence[int]] | None = None,
 ) -> Iterator[tuple[Kernel, list[int]]]:
     """Wave by wave, the positions of shots that can share a mesh, and a kernel for them."""
-    decays, horizon = window.paces.decays.tolist(), window.horizon
-    stiffness = max(decays) * horizon
     for wave in waves or [range(len(shots))]:
         groups = defaultdict(list)
         for index in wave:
-            time = horizon
-            if stiffness > STIFF:
-                share = max(shots[index].time / horizon, STIFF / stiffness / 2)
-                time *= 2 ** round(math.log2(share))
-            groups[shots[index].resolution, time].append(index)
+            groups[shots[index].resolution, _scaled_for(window, shots[index].time)].append(index)
         for (resolution, time), members in groups.items():
-            size = resolution.size(window.size)
-            # Rounded, so that new numbers seldom need a new grid. They only speed up the iteration.
-            rounded = tuple(math.expm1(round(16 * math.log1p(d * time)) / 16) for d in decays)
-            grid = basis.grid(size, resolution.warp, resolution.cells, rounded)
-            kernel = Kernel(window, conditions, grid, resolution.cells)
-            step = max(_AT_ONCE // (size.most_cells * window.size) // BATCH, cores()) * BATCH
+            kernel, step = _kernel(window, conditions, resolution, time)
             for first in range(0, len(members), step):
                 yield kernel, members[first : first + step]
+
+
+def _scaled_for(window: Window, time: float) -> float:
+    """A time near enough for the decays of a grid, so that shots can share one."""
+    horizon = window.horizon
+    if time == horizon or (stiffness := window.paces.decays.max() * horizon) <= STIFF:
+        return horizon
+    return horizon * 2.0 ** round(math.log2(max(time / horizon, STIFF / stiffness / 2)))
+
+
+def _kernel(
+    window: Window, conditions: Conditions, resolution: Resolution, time: float
+) -> tuple[Kernel, int]:
+    """And how many shots to give it at once."""
+    size, decays = resolution.size(window.size), window.paces.decays.tolist()
+    # Rounded, so that new numbers seldom need a new grid. They only speed up the iteration.
+    rounded = [math.expm1(round(16 * math.log1p(decay * time)) / 16) for decay in decays]
+    grid = basis.grid(size, resolution.warp, resolution.cells, tuple(rounded))
+    batches = max(_AT_ONCE // (size.most_cells * window.size) // BATCH, cores())
+    return Kernel(window, conditions, grid, resolution.cells), batches * BATCH

@@ -59,10 +59,11 @@ class Shot(NamedTuple):
 
     @property
     def radius(self) -> float:
-        return math.sqrt(np.vdot(self.noise, self.noise))
+        return math.sqrt(np.vdot(self.noise, self.noise)) if self.noise.size else 0.0
 
     def on_cells(self, cells: int) -> "Shot":
-        return self._replace(resolution=self.resolution._replace(cells=cells))
+        warp, _, wide = self.resolution
+        return Shot(self.row, self.time, Resolution(warp, cells, wide), *self[3:])
 
 
 def is_faithful(window: Window, conditions: Conditions) -> bool:
