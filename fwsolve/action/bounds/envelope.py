@@ -38,7 +38,7 @@ class Envelope(NamedTuple):
         b, a = self.drift, self.variance
         root = np.sqrt(b**2 + 2 * a * energy)
         p = np.where(b > 0, 2 * energy / (root + b), (root - b) / a)
-        return np.where(self.dead, np.inf, np.where(np.isfinite(root), np.nan_to_num(p), 0))
+        return np.where(self.dead, np.inf, np.where(np.isfinite(root), p, 0))
 
 
 def _groups(window: Window) -> Ints:

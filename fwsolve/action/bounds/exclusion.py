@@ -15,13 +15,16 @@ _PATH_ERROR = 1e-6  # of the noise-free path, relative to how far it moves
 _NUMBERS_AT_ONCE = 2**20
 
 
-def beyond_half_spaces(reach: Reach, half_spaces: HalfSpaces) -> Bools:
+def beyond_half_spaces(
+    reach: Reach, half_spaces: HalfSpaces, budgets: Floats | None = None
+) -> Bools:
     """For each row. It takes two matrix products, so it suits millions of rows."""
     normal, gap = half_spaces
     result, step = np.zeros(len(gap), bool), max(_NUMBERS_AT_ONCE // normal.shape[1], 1)
     for first in range(0, len(gap), step):
         rows = slice(first, first + step)
-        result[rows] = reach.along(normal[rows]) < gap[rows] * (1 - _ROUNDING)
+        own = None if budgets is None else budgets[rows]
+        result[rows] = reach.along(normal[rows], own) < gap[rows] * (1 - _ROUNDING)
     return result
 
 

@@ -38,8 +38,8 @@ class Reach:
         return self.by_time[..., -1]
 
     @np.errstate(all="ignore")
-    def along(self, normals: Floats) -> Floats:
-        """A bound on normal·(x − x0) for each row of `normals`.
+    def along(self, normals: Floats, budgets: Floats | None = None) -> Floats:
+        """A bound on normal·(x − x0) for each row of `normals`, which may have smaller `budgets`.
 
         It is the smaller of two: every coordinate at its farthest, and the budget shared by all.
         """
@@ -52,7 +52,8 @@ class Reach:
             return alone
         weights = pushes[0] * deviation[0] + pushes[1] * deviation[1]
         spread = weights if self.overlap is None else weights @ self.overlap
-        shared = np.sqrt(2 * self.budget * np.einsum("li,li->l", spread, weights))
+        budget = self.budget if budgets is None else budgets
+        shared = np.sqrt(2 * budget * np.vecdot(spread, weights))
         return np.minimum(alone, shared + pushes[0] @ free[0] + pushes[1] @ free[1])
 
 
@@ -143,13 +144,12 @@ def _costs(
     """Bounds on the cost of reaching each point of `grid` by each slice: (2, m, points, slices)."""
     found = envelope(window, box, grid[..., :-1], grid[..., 1:], horizon)
     widths = np.diff(grid)
-    best = np.zeros((*grid.shape, len(slices)))
+    best = np.zeros((len(slices), *grid.shape))  # with the long axes last, NumPy is quicker
+    gained = np.zeros(grid.shape)
     for energy in _ENERGIES * budget / horizon:
-        gained = np.cumsum(np.where(widths > 0, found.momentum(energy) * widths, 0), axis=2)
-        np.maximum(
-            best[:, :, 1:], gained[..., None] - energy * horizon * slices, out=best[:, :, 1:]
-        )
-    return best
+        np.cumsum(np.where(widths > 0, found.momentum(energy) * widths, 0), 2, out=gained[..., 1:])
+        np.maximum(best, gained - energy * horizon * slices[:, None, None, None], out=best)
+    return np.moveaxis(best, 0, -1)
 
 
 def _farthest(grid: Floats, costs: Floats, budget: float) -> Floats:

@@ -30,7 +30,8 @@ _MOST_PROBINGS = 3
 _WORTH_PROBING = 0.7  # the shortfall of a row at the cap, below which all its probes count
 _STEEP = 6.0  # the margin's slope in log(radius), over its depth; about 1 if it is linear
 _LEAP_EXCESS = 2.5  # the most that a probe's cost is taken to exceed that of its minimum
-_FEW_ROWS = 400  # up to which descents on the far sides are quicker than bounds on them
+# Up to so many rows, descents on the far sides are quicker than a bound on them.
+_FEW_ROWS, _FEW_COUPLED_ROWS = 48, 400
 
 
 class Descents:
@@ -76,7 +77,8 @@ class Descents:
         nearest = {self._of_row[row]: row for row in sorted(rows, key=lambda row: -gaps[row])}
         # From rest, the gaps tell which side is much the dearer.
         far = {row for row in rows if gaps[row] > LEAD * gaps[nearest[self._of_row[row]]]}
-        if len(rows) <= (BATCH if window.steady else _FEW_ROWS):
+        few = len(rows) <= (_FEW_ROWS if window.structure.uncoupled else _FEW_COUPLED_ROWS)
+        if len(rows) <= BATCH or (few and not window.steady):
             self._descend(self._aimed(rows, far))
             return self._possible(rows)
         # The nearer sides go first, and the dear lines together. The others then have their caps.
@@ -85,12 +87,7 @@ class Descents:
         near = [row for row in rows if row == nearest[self._of_row[row]]]
         self._descend(self._aimed(near, far))
         others = [row for row in rows if row != nearest[self._of_row[row]]]
-        if len(rows) > _FEW_ROWS:
-            budgets = defaultdict(list)
-            for row in others:
-                ceiling = self.request.ceiling(self._of_row[row].best)
-                budgets[2 ** np.ceil(np.log2(ceiling))].append(row)
-            others = [row for item in budgets.items() for row in self._within(*item, quickly=True)]
+        others = others if few else self._not_excluded(others)
         others.sort(key=lambda row: -self._of_row[row].best)
         self._descend(self._aimed(others, far) if others else [])
         return self._possible(near + others)
@@ -121,19 +118,24 @@ class Descents:
     def _possible(self, rows: list[int]) -> list[int]:
         """A row with no start may be impossible, and its probes would mislead the others' then."""
         started = {one.shot.row for found in self.findings.values() for one in found.landings}
-        if flat := [row for row in rows if row not in started]:
-            started.update(self._within(math.inf, flat))
+        if len(flat := np.array([row for row in rows if row not in started], int)):
+            out = screening.excluded(
+                self.window, self.conditions, flat, np.inf, self.request.forever
+            )
+            started.update(flat[~out].tolist())
         return [row for row in rows if row in started]
 
-    def _within(self, budget: float, rows: list[int], *, quickly: bool = False) -> list[int]:
-        """The rows that are not proved to cost more than a budget."""
-        some, forever = np.array(rows), self.request.forever
-        out = screening.excluded(
-            self.window, self.conditions, some, budget, forever, quickly=quickly
-        )
-        for row in some[out].tolist():
-            self._of_row[row].excluded = min(self._of_row[row].excluded, budget)
-        return list(some[~out].tolist())
+    def _not_excluded(self, rows: list[int]) -> list[int]:
+        """The half-spaces that no bound shows to be dearer than their problems' best."""
+        budgets = [self.request.ceiling(self._of_row[row].best) for row in rows]
+        arrays, kept = (np.array(rows, int), np.array(budgets)), []
+        out = screening.dearer_than(self.window, self.conditions, *arrays, self.request.forever)
+        for row, budget, is_out in zip(rows, budgets, out.tolist(), strict=True):
+            if is_out:
+                self._of_row[row].excluded = min(self._of_row[row].excluded, budget)
+            else:
+                kept.append(row)
+        return kept
 
     def _probe(self, rows: list[int]) -> None:
         if self.request.guiding:  # but what may end as ABOVE needs its evidence
@@ -152,11 +154,10 @@ class Descents:
         meeting = radii_that_meet(window, conditions, unknown) if unknown else {}
         # Independent farms that respond no more than linearly have a convex cost for a line.
         convex = window.structure.uncoupled and conditions.is_flat
-        at: dict[float, Probes] = {}
         aims: dict[Probes, list[starts.Aim]] = defaultdict(list)
         for row, ceiling in ceilings.items():
             radius = meeting.get(row) or PROBED * math.sqrt(2 * ceiling)
-            probes = at[radius] = at.get(radius) or probes_at(window, conditions, radius)
+            probes = probes_at(window, conditions, radius)
             landings = self._of_row[row].landings
             own = [one for one in landings if one.shot.row == row and not one.shot.optional]
             shortfalls = [one.end.shortfall for one in own if one.end.slope > 0]

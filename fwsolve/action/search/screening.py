@@ -5,18 +5,19 @@ import numpy as np
 from fwsolve.action.bounds import exclusion
 from fwsolve.action.bounds.envelope import SIGNS
 from fwsolve.action.bounds.reach import Reach, reach_of
-from fwsolve.action.events.conditions import Conditions
+from fwsolve.action.events.conditions import Conditions, HalfSpaces
 from fwsolve.action.search.probes import probes_at
 from fwsolve.action.solution import Solution, without_noise
 from fwsolve.action.solvers.batched import shots
 from fwsolve.action.window import Window
-from fwsolve.arrays import Bools, Ints
+from fwsolve.arrays import Bools, Floats, Ints
 from fwsolve.errors import InputError
 
 _OVERSHOOT = 0.1  # of a reach, by which the coarse mesh of a probe may pass it
 _WALL_TEST = 50.0  # the action of the probes that test an infinite budget
 _FLOORS = 4.0 ** np.arange(-3, 16)  # the budgets that are tried for a problem with no path
 _NEAR_MISS = 1e-2  # of a margin's range: a peak this close to 0 is looked at more closely
+_WORTH_OCTAVES = 200  # rows
 _ROWS = 1024  # at a time, to bound memory
 
 
@@ -62,6 +63,25 @@ def excluded(
     if quickly and conditions.half_spaces is not None:
         return exclusion.beyond_half_spaces(reach, conditions.half_spaces)[rows]
     return exclusion.beyond(window, reach, conditions, rows, forever=forever)
+
+
+def dearer_than(
+    window: Window, conditions: Conditions, rows: Ints, budgets: Floats, forever: bool
+) -> Bools:
+    """Which of these half-spaces are proved to cost more than a budget of their own.
+
+    A reach also serves smaller budgets, less sharply. So only very many rows get one each octave.
+    """
+    assert conditions.half_spaces is not None
+    levels, result = 2 ** np.ceil(np.log2(budgets)), np.zeros(len(rows), bool)
+    if len(rows) <= _WORTH_OCTAVES:
+        levels = np.maximum(levels, levels.max(initial=0, where=np.isfinite(levels)))
+    for level in set(levels.tolist()):
+        if reach := tested_reach(window, conditions, level, forever):
+            some = levels == level
+            halves = HalfSpaces(*(values[rows[some]] for values in conditions.half_spaces))
+            result[some] = exclusion.beyond_half_spaces(reach, halves, budgets[some])
+    return result
 
 
 def proved_floor(window: Window, conditions: Conditions, rows: Ints, forever: bool) -> float:
