@@ -22,6 +22,7 @@ _SMALL_ARRAYS: dict[str, Any] = {
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_copy_insertion_use_region_analysis": True,
     "xla_cpu_multi_thread_eigen": False,
+    "xla_backend_optimization_level": 1,  # as fast as the default, and compiled a fifth sooner
     "xla_cpu_use_fusion_emitters": False,  # the older emitters compile in half the time
     "xla_cpu_experimental_ynn_fusion_type": "",
 }

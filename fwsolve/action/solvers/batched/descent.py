@@ -6,7 +6,7 @@ For a linear problem the first step is exact: it is that of Hasofer, Lind, Rackw
 
 The radius never passes a cap, which is a little more than the best radius known for the same
 problem. There the same steps raise the margin instead, until it is clear that it stays below 0.
-The public functions see the whole batch, along the first axis, and the private ones one start.
+`begin`, `advance` and `_go_on` see the whole batch, along the first axis, and the others one start.
 """
 
 from functools import cache, partial
@@ -100,14 +100,19 @@ def random_turn(modes: int, noises: int) -> Floats:
     return np.pad(values / np.linalg.norm(values), [(0, modes - _NUDGED_MODES), (0, 0)])
 
 
-def take_in(
-    starts: Array, state: State, responses: Response, turn: Floats
-) -> tuple[Iterate, lbfgs.Lesson]:
-    """The responses to the trials. `starts` has a row for each."""
-    return jax.lax.map(lambda one: _taken_in(turn, *one), (starts, state, responses))
+def advance(
+    starts: Array, effort: Effort, state: State, responses: Response, turn: Floats
+) -> State:
+    """Take in the responses to the trials, and choose the next. `starts` has a row for each."""
+    now, lesson = jax.lax.map(lambda one: _taken_in(turn, *one), (starts, state, responses))
+    memory = lbfgs.remembered(state.memory, lesson)
+    ends, trials = _go_on(starts, effort, now, memory)
+    return State(now._replace(end=ends), memory, trials)
 
 
-def go_on(starts: Array, effort: Effort, now: Iterate, memory: lbfgs.Memory) -> tuple[Array, Trial]:
+def _go_on(
+    starts: Array, effort: Effort, now: Iterate, memory: lbfgs.Memory
+) -> tuple[Array, Trial]:
     """The rows of `End`, with the starts that have come to an end stopped, and the next trials."""
     everyone, rivals = Start(*starts.T), End(*now.end.T)
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwsolve.action.events.conditions import Conditions
-from fwsolve.action.solvers.batched import descent, lbfgs, ray
+from fwsolve.action.solvers.batched import descent, ray
 from fwsolve.action.solvers.batched.basis import DEGREE, Grid
-from fwsolve.action.solvers.batched.descent import Response, Trial
+from fwsolve.action.solvers.batched.descent import Response
 from fwsolve.action.solvers.batched.landing import Landing, Place, moves_of
 from fwsolve.action.solvers.batched.one_kernel import as_one_kernel
 from fwsolve.action.solvers.batched.products import total
@@ -35,73 +35,51 @@ class _Carry(NamedTuple):
 
     steps_left: jax.Array  # negative once every start has stopped
     state: descent.State
-    noise: jax.Array  # of the trials, (k, modes, batch)
     offset: jax.Array  # of `Shooting`, which only the first step has
     paths: Paths
 
 
+@as_one_kernel
 def _descend(form: Form, *arrays: jax.Array) -> tuple[jax.Array, ...]:
     """`shared` and `table` are laid out by `Kernel`. Each array from NumPy slows a launch."""
     *parts, shared, table = arrays
     grid, size = Grid(*parts), form.model.size
-    sections = np.cumsum([2 + len(Effort._fields), form.event.count])
+    modes = grid.modes.shape[2]
+    sections = np.cumsum([2, len(Effort._fields), form.event.count])
+    cells, settings, event_numbers, numbers = jnp.split(shared, sections)
     columns = np.cumsum([len(Start._fields), form.event.shapes[2][0], size, size])
-
-    def for_shooting(trial: Trial) -> jax.Array:
-        noise = trial.direction * jnp.exp(trial.log_radius)[:, None]
-        return noise.reshape(BATCH, grid.modes.shape[2], -1).T
-
-    def in_rows(values: jax.Array) -> jax.Array:
-        return values.T.reshape(BATCH, -1)
-
-    def begin() -> tuple[Any, ...]:
-        settings, event_numbers, numbers = jnp.split(shared, sections)
-        starts, *event, noise = jnp.split(table, columns, axis=1)
-        state = descent.begin(Start(*starts.T), noise, Effort(*settings[2:]))
-        data, offset, normal = (part.T for part in event)
-        empty = jnp.zeros((len(grid.times), size, DEGREE, BATCH))
-        paths = Paths(empty[:, :, 0], empty, empty)
-        first = _Carry(settings[2], state, for_shooting(state.trial), offset, paths)
-        cells = list(settings[:2].astype(int))
-        return first, settings, (numbers, event_numbers), cells, (data, offset, normal)
-
-    first, settings, numbers, cells, event = as_one_kernel(begin)
-    shooting = Shooting(form, numbers[0], numbers[1], grid, *cells, *event)
+    starts, data, offset, normal, noise = jnp.split(table, columns, axis=1)
+    effort, (forwards, back) = Effort(*settings), cells.astype(int)
+    shooting = Shooting(
+        form, numbers, event_numbers, grid, forwards, back, data.T, offset.T, normal.T
+    )
+    turn = descent.random_turn(modes, noise.shape[1] // modes).ravel()
 
     def step(carry: _Carry) -> _Carry:
         state, trial = carry.state, carry.state.trial
+        z = (trial.direction * jnp.exp(trial.log_radius)[:, None]).reshape(BATCH, modes, -1).T
         margin, paths = replace(shooting, offset=carry.offset).evaluate(
-            carry.noise, trial.time, carry.paths, trial.tolerance
+            z, trial.time, carry.paths, trial.tolerance
         )
+        by_noise, shifted = (
+            margin.by_noise.T.reshape(BATCH, -1),
+            total(margin.by_shift * carry.offset),
+        )
+        response = Response(margin.value, margin.by_time, margin.squares, by_noise, shifted)
+        state = descent.advance(starts, effort, state, response, turn)
+        steps_left = jnp.where((state.end.stop == Stop.NOT_YET).any(), carry.steps_left - 1, -1)
+        return _Carry(steps_left, state, jnp.zeros_like(carry.offset), paths)
 
-        def take_in() -> tuple[descent.Iterate, lbfgs.Lesson]:
-            by_noise, shifted = in_rows(margin.by_noise), total(margin.by_shift * carry.offset)
-            response = Response(margin.value, margin.by_time, margin.squares, by_noise, shifted)
-            turn = descent.random_turn(*carry.noise.shape[1::-1]).ravel()
-            return descent.take_in(table[:, : columns[0]], state, response, turn)
-
-        now, lesson = as_one_kernel(take_in)
-        memory = lbfgs.remembered(state.memory, lesson)
-
-        def go_on() -> tuple[jax.Array, jax.Array, Trial, jax.Array]:
-            starts, effort = table[:, : columns[0]], Effort(*settings[2:])
-            ends, trial = descent.go_on(starts, effort, now, memory)
-            running = (End(*ends.T).stop == Stop.NOT_YET).any()
-            return jnp.where(running, carry.steps_left - 1, -1), ends, trial, for_shooting(trial)
-
-        steps_left, ends, trial, noise = as_one_kernel(go_on)
-        state = descent.State(now._replace(end=ends), memory, trial)
-        return _Carry(steps_left, state, noise, jnp.zeros_like(carry.offset), paths)
-
-    last = jax.lax.while_loop(lambda carry: carry.steps_left >= 0, step, first)
-
-    def report() -> jax.Array:
-        end = last.state.end
-        end = end._replace(kinked=shooting.crosses_a_kink(end.time, last.paths))
-        noise = last.state.now.direction * jnp.exp(end.log_radius)[:, None]
-        return jnp.hstack([jnp.stack(end, 1), noise])
-
-    return as_one_kernel(report), *last.paths
+    empty = jnp.zeros((len(grid.times), size, DEGREE, BATCH))
+    state, paths = (
+        descent.begin(Start(*starts.T), noise, effort),
+        Paths(empty[:, :, 0], empty, empty),
+    )
+    first = _Carry(settings[0], state, offset.T, paths)
+    _, state, _, paths = jax.lax.while_loop(lambda carry: carry.steps_left >= 0, step, first)
+    end = state.end._replace(kinked=shooting.crosses_a_kink(state.end.time, paths))
+    noise = state.now.direction * jnp.exp(end.log_radius)[:, None]
+    return jnp.hstack([jnp.stack(end, 1), noise]), *paths
 
 
 class Kernel(NamedTuple):

@@ -1,12 +1,12 @@
-"""Making a stretch of compiled code into one kernel.
+"""Making a compiled function into one kernel.
 
-XLA's runtime schedules each operation by itself, which on our small arrays takes several times as
-long as the work. It spares its own small loops that, by a mark that is not documented. A version
-of XLA that does not know the mark ignores it.
+XLA's runtime schedules each operation by itself and hands some to other threads, which on our small
+arrays takes several times as long as the work. It spares its own small loops that, by a mark that
+is not documented. A version of XLA that does not know the mark ignores it.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from functools import wraps
 
 import jax
 import jax.numpy as jnp
@@ -25,29 +25,27 @@ _ALLOWED = ELEMENTWISE | frozenset(
 )
 _NEVER = -np.pi * 1e-290  # no sum of arguments comes to just this
 
-_T = TypeVar("_T")
+Compiled = Callable[..., tuple[jax.Array, ...]]
 
 
-def as_one_kernel(work: Callable[[], _T]) -> _T:
-    """`work()`, whose first result must be an array of floats that is used.
+def as_one_kernel(function: Compiled) -> Compiled:
+    """For `function(static, *arrays)`, whose first result is an array of floats."""
 
-    All that it reads is copied if it is changed, so update large arrays outside.
-    """
-    traced, shapes = jax.make_jaxpr(work, return_shape=True)()
+    @wraps(function)
+    def marked(static: object, *arrays: jax.Array) -> tuple[jax.Array, ...]:
+        @jax.jit
+        def kernel(*arrays: jax.Array) -> tuple[jax.Array, ...]:
+            first, *others = function(static, *arrays)
+            # XLA aborts the process if a kernel has an argument that it does not read.
+            read = sum(array.ravel()[0] for array in arrays)
+            return jnp.where(read == _NEVER, np.nan, first), *others
 
-    def kernel(given: dict[int, jax.Array]) -> list[Any]:
-        inputs = [given.get(index, value) for index, value in enumerate(traced.consts)]
-        first, *others = jax.core.eval_jaxpr(traced.jaxpr, inputs)
-        # XLA aborts the process if a kernel has an argument that it does not read.
-        read = sum(value.ravel()[0].astype(float) for value in given.values())
-        return [jnp.where(read == _NEVER, np.nan, first), *others]
+        results: tuple[jax.Array, ...] = kernel(*arrays)
+        if _operations(kernel.trace(*arrays).jaxpr.jaxpr) <= _ALLOWED:
+            results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        return results
 
-    arguments = enumerate(traced.consts)
-    given = {i: one for i, one in arguments if isinstance(one, jax.core.Tracer) and one.size}
-    results = jax.jit(kernel)(given)
-    if _operations(traced.jaxpr) <= _ALLOWED:
-        results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    return marked
 
 
 def _operations(jaxpr: Jaxpr) -> set[str]:

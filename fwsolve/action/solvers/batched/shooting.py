@@ -19,7 +19,6 @@ import numpy as np
 
 from fwsolve.action.dynamics import Model
 from fwsolve.action.solvers.batched.basis import DEGREE, Grid
-from fwsolve.action.solvers.batched.one_kernel import as_one_kernel
 from fwsolve.action.solvers.batched.products import applied, over_nodes, total
 from fwsolve.arrays import Either
 from fwsolve.sde.trace.branches import branch
@@ -135,9 +134,8 @@ class Shooting:
 
         def forwards(cell: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             value, left, lefts, rises = carry
-            guess = rises[cell]
-            value, right, rise = as_one_kernel(lambda: cross(cell, left, guess, value))
-            return value, right, lefts.at[cell].set(left), rises.at[cell].set(rise)
+            value, right, rise = cross(cell, left, rises[cell], value)
+            return value, right, _put(lefts, left, cell), _put(rises, rise, cell)
 
         zero, each = jnp.zeros(paths.lefts.shape[1:]), jnp.zeros_like(time)
         first = each, zero, paths.lefts, paths.rises
@@ -180,9 +178,8 @@ class Shooting:
 
         def backwards(index: jax.Array, carry: tuple) -> tuple:
             (margin, later, adjoints), cell = carry, self.cells - 1 - index
-            guess = adjoints[cell]
-            margin, earlier, adjoint = as_one_kernel(lambda: cross_back(cell, later, guess, margin))
-            return margin, earlier, adjoints.at[cell].set(adjoint)
+            margin, earlier, adjoint = cross_back(cell, later, adjoints[cell], margin)
+            return margin, earlier, _put(adjoints, adjoint, cell)
 
         last = Margin(value, jnp.zeros_like(z), each, zero, each), zero, paths.adjoints
         margin, _, adjoints = jax.lax.fori_loop(0, self.adjoint_cells, backwards, last)
@@ -209,6 +206,11 @@ class Shooting:
         first = jax.vmap(at, (0, 1, 1))(*early)
         low, high = jax.lax.fori_loop(0, self.adjoint_cells, widen, (first, first))
         return 1.0 * (low < high)
+
+
+def _put(cells: jax.Array, values: jax.Array, cell: jax.Array) -> jax.Array:
+    """`cells.at[cell].set(values)` would check its bounds, in operations of their own."""
+    return jax.lax.dynamic_update_index_in_dim(cells, values, cell, 0, allow_negative_indices=False)
 
 
 def _fixed_point(
