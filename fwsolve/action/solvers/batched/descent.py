@@ -6,11 +6,12 @@ For a linear problem the first step is exact: it is that of Hasofer, Lind, Rackw
 
 The radius never passes a cap, which is a little more than the best radius known for the same
 problem. There the same steps raise the margin instead, until it is clear that it stays below 0.
-`begin`, `advance` and `_go_on` see the whole batch, along the first axis, and the others one start.
+The public functions see the whole batch, along the first axis, and the private ones one start.
 """
 
+from collections.abc import Callable
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -76,14 +77,20 @@ class State(NamedTuple):
         return End(*self.now.end.T)
 
 
+class _Step(NamedTuple):
+    new: Iterate
+    s: Array  # the change in the direction, and then in the time
+    taken: Array
+    telling: Array  # whether the change of the gradient shows a curvature
+
+
 def begin(start: Start, noise: Array, effort: Effort) -> State:
     count, size = noise.shape
     radius, log_cap = jnp.sqrt(dot(noise, noise)) + 1e-300, jnp.log(2 * start.cap) / 2
     unknown = End(*np.zeros(len(End._fields)))._replace(
         margin=np.nan, lowest=np.inf, flattest=np.inf
     )
-    ends = jnp.where(np.array(End._fields) == "log_cap", log_cap[:, None], np.array(unknown))
-    ends = jnp.where(np.array(End._fields) == "depth", start.depth[:, None], ends)
+    ends = _with(_with(jnp.array(unknown), "log_cap", log_cap), "depth", start.depth)
     log_radius = jnp.minimum(jnp.log(radius), log_cap)
     return State(
         Iterate(ends, jnp.zeros((count, size)), jnp.zeros((count, size + 1))),
@@ -103,38 +110,21 @@ def random_turn(modes: int, noises: int) -> Floats:
 def advance(
     starts: Array, effort: Effort, state: State, responses: Response, turn: Floats
 ) -> State:
-    """Take in the responses to the trials, and choose the next. `starts` has a row for each."""
-    now, lesson = jax.lax.map(lambda one: _taken_in(turn, *one), (starts, state, responses))
+    """Take in the responses to the trials, and choose the next. `starts` has a row for each.
+
+    Each stage is a loop of its own, or XLA would work out its results anew for every use.
+    """
+    steps = _for_each(partial(_tried, turn), starts, state, responses)
+    now, lesson = _for_each(_taken_in, state.now, state.memory, steps)
     memory = lbfgs.remembered(state.memory, lesson)
-    ends, trials = _go_on(starts, effort, now, memory)
-    return State(now._replace(end=ends), memory, trials)
+    judged = partial(_stood, effort, Start(*starts.T), now)
+    ends, radii = _for_each(judged, jnp.arange(len(starts)), starts, now, memory.length)
+    now = now._replace(end=ends)
+    return State(now, memory, _for_each(partial(_next_trial, effort), starts, now, memory, radii))
 
 
-def _go_on(
-    starts: Array, effort: Effort, now: Iterate, memory: lbfgs.Memory
-) -> tuple[Array, Trial]:
-    """The rows of `End`, with the starts that have come to an end stopped, and the next trials."""
-    everyone, rivals = Start(*starts.T), End(*now.end.T)
-
-    def one(parts: tuple[Array, Array, Iterate, lbfgs.Memory]) -> tuple[Array, Trial]:
-        index, row, own, learnt = parts
-        start, end = Start(*row), End(*own.end)
-        cosines = now.direction @ own.direction
-        joined, best = _compete(start, end, index, everyone, rivals, cosines)
-        on_ray, log_radius = ray.narrowed(start, end)
-        tolerance = jnp.asarray(effort.tolerance)
-        along = jnp.stack(on_ray), Trial(log_radius, end.time, tolerance, own.direction)
-        end = _judged(effort, start, end, learnt.length, joined, best)
-        trial = _next_trial(effort, start, end, own, learnt)
-        rival = (everyone.problem == start.problem) & (everyone.competes > 0) & (rivals.slope > 0)
-        lead = jnp.where(rival, rivals.log_radius, jnp.inf).min() + np.log(LEAD)
-        first = jnp.minimum(jnp.minimum(end.log_radius, end.log_cap), lead)
-        linearised = (start.blank > 0) & (end.steps == 1)
-        trial = trial._replace(log_radius=jnp.where(linearised, first, trial.log_radius))
-        downhill = jnp.stack(end), trial
-        return jax.tree.map(partial(jnp.where, start.along_ray > 0), along, downhill)
-
-    return jax.lax.map(one, (jnp.arange(len(starts)), starts, now, memory))
+def _for_each(function: Callable[..., Any], *batches: Any) -> Any:
+    return jax.lax.map(lambda one: function(*one), batches)
 
 
 def _needed(end: End) -> Array:
@@ -142,28 +132,35 @@ def _needed(end: End) -> Array:
     return end.log_radius + jnp.clip(end.shortfall, -_LONGEST_STEP, _LONGEST_STEP)
 
 
-def _taken_in(
-    turn: Floats, row: Array, state: State, response: Response
-) -> tuple[Iterate, lbfgs.Lesson]:
-    """Move to the trial if it is better, and learn from it either way."""
-    (old, memory, trial), start, before = state, Start(*row), state.end
+def _tried(turn: Floats, row: Array, state: State, response: Response) -> _Step:
+    (old, _, trial), start, before = state, Start(*row), state.end
     after, gradient = _measured(start, before, trial, response)
     running = before.stop == Stop.NOT_YET
     lost, defined = jnp.isnan(before.margin), jnp.isfinite(after.margin)
-    better = defined & _is_better(after, before)
-    taken = running & (lost | better | (start.along_ray > 0))
+    taken = running & (lost | (defined & _is_better(after, before)) | (start.along_ray > 0))
     delay = jnp.log(trial.time / before.time) / (start.time_scale + 1e-300)
     s = jnp.append(trial.direction - old.direction, delay)
     # A large change of the radius changes the gradient too, and hides the curvature.
     radial = (trial.log_radius - before.log_radius) ** 2 > 4 * jnp.sum(s * s)
-    valid = defined & running & ~(lost | radial)
-    lesson = lbfgs.lesson(memory, s, gradient - old.gradient, taken | ~running, valid)
     blank = (start.blank > 0) & (before.steps == 0)
     optimum = _linearised(after, response), start.nudge * turn - gradient[:-1]
     after, direction = jax.tree.map(partial(jnp.where, blank), optimum, (after, trial.direction))
-    new = Iterate(jnp.stack(after._replace(softness=lesson.softness)), direction, gradient)
-    old = old._replace(end=jnp.stack(before._replace(overshot=1.0 * ~defined)))
-    return jax.tree.map(partial(jnp.where, taken), new, old), lesson
+    new = Iterate(jnp.stack(after), direction, gradient)
+    return _Step(new, s, taken, defined & running & ~(lost | radial))
+
+
+def _taken_in(old: Iterate, memory: lbfgs.Memory, step: _Step) -> tuple[Iterate, lbfgs.Lesson]:
+    """Move to the trial if it is better, and learn from it either way."""
+    new, before = step.new, End(*old.end)
+    fine = step.taken | (before.stop != Stop.NOT_YET)
+    lesson = lbfgs.lesson(memory, step.s, new.gradient - old.gradient, fine, step.telling)
+    new = new._replace(end=_with(new.end, "softness", lesson.softness))
+    old = old._replace(end=_with(old.end, "overshot", ~jnp.isfinite(End(*new.end).margin)))
+    return jax.tree.map(partial(jnp.where, step.taken), new, old), lesson
+
+
+def _with(ends: Array, field: str, values: Array) -> Array:
+    return jnp.where(np.array(End._fields) == field, values[..., None], ends)
 
 
 def _linearised(end: End, response: Response) -> End:
@@ -226,6 +223,28 @@ def _is_better(new: End, old: End) -> Array:
     return better | (old.log_radius > log_cap)
 
 
+def _stood(
+    effort: Effort,
+    everyone: Start,
+    now: Iterate,
+    index: Array,
+    row: Array,
+    own: Iterate,
+    length: Array,
+) -> tuple[Array, Array]:
+    """Its `End` after this step; and its next log(radius), or NaN if the descent is to choose."""
+    start, end, rivals = Start(*row), End(*own.end), End(*now.end.T)
+    joined, best = _compete(start, end, index, everyone, rivals, now.direction @ own.direction)
+    on_ray, log_radius = ray.narrowed(start, end)
+    end = _judged(effort, start, end, length, joined, best)
+    rival = (everyone.problem == start.problem) & (everyone.competes > 0) & (rivals.slope > 0)
+    lead = jnp.where(rival, rivals.log_radius, jnp.inf).min() + np.log(LEAD)
+    first = jnp.minimum(jnp.minimum(end.log_radius, end.log_cap), lead)
+    downhill = jnp.stack(end), jnp.where((start.blank > 0) & (end.steps == 1), first, np.nan)
+    along = jnp.stack(on_ray), log_radius
+    return jax.tree.map(partial(jnp.where, start.along_ray > 0), along, downhill)
+
+
 def _compete(
     start: Start, end: End, index: Array, starts: Start, rivals: End, cosines: Array
 ) -> tuple[Array, Array]:
@@ -273,10 +292,12 @@ def _judged(
 
 
 def _next_trial(
-    effort: Effort, start: Start, end: End, now: Iterate, memory: lbfgs.Memory
+    effort: Effort, row: Array, now: Iterate, memory: lbfgs.Memory, log_radius: Array
 ) -> Trial:
+    """A `log_radius` other than NaN is taken, in the direction that it has."""
+    start, end, chosen = Start(*row), End(*now.end), ~jnp.isnan(log_radius)
     lost, running = jnp.isnan(end.margin), end.stop == Stop.NOT_YET
-    change = jnp.where(running & ~lost, lbfgs.step(memory, now.gradient), 0)
+    change = jnp.where(running & ~lost & ~chosen, lbfgs.step(memory, now.gradient), 0)
     change *= jnp.minimum(1, _LONGEST_STEP / jnp.sqrt(jnp.sum(change**2) + 1e-300))
     direction = now.direction + change[:-1]
     time = end.time * jnp.exp(start.time_scale * jnp.where(now.gradient[-1] == 0, 0, change[-1]))
@@ -290,8 +311,9 @@ def _next_trial(
     # A start that has stopped in trouble is given no noise, so that it holds up no other.
     resting = jnp.where(end.stop == Stop.STALLED, -jnp.inf, end.log_radius)
     wanted = jnp.maximum(_OF_GRADIENT * jnp.sqrt(end.steepness), OF_ACCURACY * effort.accuracy)
+    own = jnp.where(running, jnp.minimum(end.log_radius + growth, end.log_cap), resting)
     return Trial(
-        jnp.where(running, jnp.minimum(end.log_radius + growth, end.log_cap), resting),
+        jnp.where(chosen, log_radius, own),
         jnp.minimum(time, start.latest),
         jnp.fmin(wanted, effort.tolerance),
         direction / jnp.sqrt(jnp.sum(direction**2)),
