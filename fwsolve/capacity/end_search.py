@@ -20,7 +20,7 @@ from fwsolve.overload.events import SIGNS
 from fwsolve.status import Status
 
 _TOLERANCE = 1e-6  # on the rate, relative
-_ROUGH = 1e-4  # the same for the first trials, which are seldom nearer than this
+_ROUGH = 1e-3  # the same for trials that only guide, which need to come within `_NEARLY`
 _CUTOFF = 4  # times the target: a rate beyond this only needs to be known as safe
 _NARROWEST = 1e-6  # an interval no wider than this counts as empty
 _AT_WALL = 1e-5  # no path can be solved for much nearer than this to the edge of the farms' reach

@@ -20,7 +20,7 @@ from fwsolve.overload.lines import Lines
 from fwsolve.status import Status
 
 PATH_ACCURACY = 2e-5  # of the gradient, over the root of the tolerance: K is of first order in it
-_POLISHINGS = 2  # across a kink, the costate settles more slowly than the rate
+_POLISHINGS = 4  # each on twice the cells. Across a kink the costate settles slowly.
 
 
 class Expansion(NamedTuple):
@@ -108,7 +108,7 @@ def _finer_energies(current: Outcomes, found: Solution, allowed: float) -> Float
     constraint, tolerance = current.constraint(found.row), current.request.tolerance
     best = np.array([np.nan, np.nan, np.inf])
     for _ in range(_POLISHINGS):
-        sharp = sensitivity.polished(constraint, found, tolerance)
+        sharp = sensitivity.polished(constraint, found, tolerance, confirm=False)
         if sharp.status is Status.FAILED:
             break
         best = min(best, _energies(current, [sharp])[:, 0], key=lambda energies: energies[2])

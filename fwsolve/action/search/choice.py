@@ -39,7 +39,9 @@ def choose(
     lowest = min(one.rate for one in found)
     ties = [one for one in found if one.rate <= lowest * (1 + tolerance / 2)]
     best = min(ties, key=lambda one: (one.status is Status.INACCURATE, one.rate))
-    doubts = [(_floor(one), one.reason) for one in found if one.status is Status.INACCURATE]
+    # One that stalled at the very rate of a converged minimum has only found that again.
+    others = [one for one in found if not abs(one.rate - converged) <= tolerance / 2 * one.rate]
+    doubts = [(_floor(one), one.reason) for one in others if one.status is Status.INACCURATE]
     doubts += [(0.0, failure)] * bool(open_rows)
     if best.rate > ceiling:
         doubts.append((0.0, f"a driven path meets the event at a cost of {witness:.3g}"))

@@ -42,6 +42,7 @@ class Refinement:
         self.outcomes, self.problem, self.results = outcomes, problem, list(known)
         self.window, self.conditions = outcomes.window, outcomes.conditions
         self.request, self.progress = outcomes.request, progress
+        self.known = known  # the batched solver's minima
         self.tried: list[Solution] = []
         self.roundings = 0
 
@@ -210,9 +211,11 @@ class Refinement:
         # A longer or a better time may yet bring the cost down a long way.
         generous = _GENEROUS if self.long or self.conditions.free_time[start.row] else 3
 
+        minima = [*resting, *self.known]
+
         def is_known(path: Floats, mesh: Mesh = start.mesh) -> bool:
             moved = replace(start, mesh=mesh, path=path, rate=np.nan)
-            return any(alike(self.window, moved, other, _NEARING) for other in resting)
+            return any(alike(self.window, moved, other, _NEARING) for other in minima)
 
         found = adaptive.minimize_without_leaps(
             constraint, start, _ROUGH, generous * ceiling, is_known

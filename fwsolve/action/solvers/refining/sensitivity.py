@@ -27,13 +27,15 @@ class Sensitivities(NamedTuple):
     data: Floats  # of the row or, for a fixed end, of that end
 
 
-def polished(constraint: Constraint, found: Solution, tolerance: float) -> Solution:
-    """The same minimum, solved for more finely by the refining solver."""
+def polished(
+    constraint: Constraint, found: Solution, tolerance: float, *, confirm: bool = True
+) -> Solution:
+    """The same minimum, solved for more finely. See `adaptive.solve` for `confirm`."""
     if found.mesh.degree != DEGREE:
         found = found.on(constraint.first_mesh(found.time))
-    finer = adaptive.solve(constraint, found, max(_FINER * tolerance, _FINEST))
+    finer = adaptive.solve(constraint, found, max(_FINER * tolerance, _FINEST), confirm=confirm)
     if finer.error > tolerance * finer.rate or finer.status is Status.FAILED:
-        return adaptive.solve(constraint, found, tolerance)
+        return adaptive.solve(constraint, found, tolerance, confirm=confirm)
     return finer
 
 
