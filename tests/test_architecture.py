@@ -90,7 +90,7 @@ def test_no_files_import_each_other_in_a_circle():
 
 
 def test_one_module_imports_jaxopt():
-    assert users("jaxopt") == {"fwsolve.action.solvers.batched.lbfgs"}
+    assert users("jaxopt") == {"fwsolve.action.solvers.batched.loop.lbfgs"}
 
 
 @pytest.mark.parametrize(

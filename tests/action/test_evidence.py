@@ -13,7 +13,7 @@ import fwsolve as fw
 from benchmarks import hard
 from benchmarks.hard import forced_well
 from fwsolve import compiled
-from fwsolve.action.search import descents, starts
+from fwsolve.action.search import exploration, starts
 from tests.problems import LINES, cubic, line
 
 RATE = LINES["cubic"]["temperature"]
@@ -113,7 +113,7 @@ def test_progress_rises_to_its_total():
 
 def test_sampling_exposes_a_route_that_the_starts_missed(monkeypatch):
     """Without its probes, the search finds only the late push, which costs nine times too much."""
-    monkeypatch.setattr(descents.Descents, "_probe", lambda *arguments: None)
+    monkeypatch.setattr(exploration, "_probe", lambda *arguments: None)
     monkeypatch.setattr(starts, "_MOST_MOMENTS", 0)
     sde, event = forced_well(), fw.Threshold(lambda x: x[0], 0.5)
     assert fw.minimize_action(sde, event, horizon=25).rate > 1

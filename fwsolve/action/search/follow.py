@@ -13,7 +13,7 @@ from fwsolve.action.search.times import retimed
 from fwsolve.action.solution import WITH_PATH, Solution
 from fwsolve.action.solvers.batched import runs, shots
 from fwsolve.action.solvers.batched.accuracy import confirmed
-from fwsolve.action.solvers.batched.states import Effort
+from fwsolve.action.solvers.batched.loop.states import Effort
 from fwsolve.action.solvers.refining import adaptive
 from fwsolve.action.solvers.refining.sensitivity import with_slope
 from fwsolve.status import Route, Status

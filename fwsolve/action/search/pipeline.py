@@ -9,6 +9,7 @@ from fwsolve.action.events.conditions import Conditions
 from fwsolve.action.search import screening, starts
 from fwsolve.action.search.choice import choose
 from fwsolve.action.search.descents import Descents
+from fwsolve.action.search.exploration import explore
 from fwsolve.action.search.findings import Pending
 from fwsolve.action.search.outcomes import Outcomes, Request
 from fwsolve.action.search.refinement import Refinement, alike
@@ -89,9 +90,10 @@ def _solve(outcomes: Outcomes, rows: Ints, progress: Progress) -> None:
         return
     refined = {p for p, near in request.nearby.items() if near.route != Route.BATCHED}
     owners = dict(zip(rows.tolist(), conditions.problem[rows].tolist(), strict=True))
-    descents = Descents(window, conditions, request)
-    if shots.applies(window, conditions) and not out_of_time():
-        descents.explore([row for row, problem in owners.items() if problem not in refined])
+    drivable = shots.applies(window, conditions) and not out_of_time()
+    driven = [row for row, problem in owners.items() if drivable and problem not in refined]
+    descents = Descents(window, conditions, request, driven)
+    explore(descents)
     settled = {p for p in descents.findings if _recorded(outcomes, p, descents)}
     rows = np.array([row for row, problem in owners.items() if problem not in settled], int)
     if len(rows) and not out_of_time():

@@ -21,10 +21,10 @@ from fwsolve.action.search import times
 from fwsolve.action.search.probes import Probes
 from fwsolve.action.solution import Solution
 from fwsolve.action.solvers.batched import runs, shots
-from fwsolve.action.solvers.batched.descent import random_turn
 from fwsolve.action.solvers.batched.landing import Landing
+from fwsolve.action.solvers.batched.loop.descent import random_turn
+from fwsolve.action.solvers.batched.loop.states import Effort
 from fwsolve.action.solvers.batched.shots import Shot
-from fwsolve.action.solvers.batched.states import Effort
 from fwsolve.action.window import Window
 from fwsolve.arrays import Floats
 

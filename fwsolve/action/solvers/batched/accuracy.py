@@ -9,8 +9,9 @@ import numpy as np
 from fwsolve.action.events.conditions import Conditions
 from fwsolve.action.solution import Solution
 from fwsolve.action.solvers.batched import basis, runs
-from fwsolve.action.solvers.batched.descent import OF_ACCURACY
 from fwsolve.action.solvers.batched.landing import Landing
+from fwsolve.action.solvers.batched.loop.descent import OF_ACCURACY
+from fwsolve.action.solvers.batched.loop.states import Effort
 from fwsolve.action.solvers.batched.shots import (
     Resolution,
     Shot,
@@ -18,7 +19,6 @@ from fwsolve.action.solvers.batched.shots import (
     crowded,
     noise_may_fade,
 )
-from fwsolve.action.solvers.batched.states import Effort
 from fwsolve.action.window import Window
 from fwsolve.status import Status
 

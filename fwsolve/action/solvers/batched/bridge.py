@@ -18,7 +18,7 @@ from fwsolve.action.dynamics import Model
 from fwsolve.action.events.conditions import Conditions
 from fwsolve.action.mesh import Mesh
 from fwsolve.action.solution import Solution
-from fwsolve.action.solvers.batched import lbfgs
+from fwsolve.action.solvers.batched.loop import lbfgs
 from fwsolve.action.window import Window
 from fwsolve.arrays import Floats
 from fwsolve.compiled import launch, on_device

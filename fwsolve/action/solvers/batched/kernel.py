@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwsolve.action.events.conditions import Conditions
-from fwsolve.action.solvers.batched import descent, ray
 from fwsolve.action.solvers.batched.basis import DEGREE, Grid
-from fwsolve.action.solvers.batched.descent import Response
 from fwsolve.action.solvers.batched.landing import Landing, Place, moves_of
-from fwsolve.action.solvers.batched.one_kernel import as_one_kernel
-from fwsolve.action.solvers.batched.products import total
-from fwsolve.action.solvers.batched.shooting import Form, Paths, Shooting
+from fwsolve.action.solvers.batched.loop import descent, ray
+from fwsolve.action.solvers.batched.loop.descent import Response
+from fwsolve.action.solvers.batched.loop.one_kernel import as_one_kernel
+from fwsolve.action.solvers.batched.loop.products import total
+from fwsolve.action.solvers.batched.loop.shooting import Form, Paths, Shooting
+from fwsolve.action.solvers.batched.loop.states import Effort, End, Start, Stop
 from fwsolve.action.solvers.batched.shots import Shot
-from fwsolve.action.solvers.batched.states import Effort, End, Start, Stop
 from fwsolve.action.window import Window
 from fwsolve.arrays import Floats
 from fwsolve.compiled import in_numpy, launch_each

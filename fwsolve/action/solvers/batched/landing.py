@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fwsolve.action.solution import Solution
-from fwsolve.action.solvers.batched.shooting import Paths
+from fwsolve.action.solvers.batched.loop.shooting import Paths
+from fwsolve.action.solvers.batched.loop.states import End, Stop
 from fwsolve.action.solvers.batched.shots import Shot
-from fwsolve.action.solvers.batched.states import End, Stop
 from fwsolve.arrays import Floats
 from fwsolve.compiled import in_numpy
 from fwsolve.status import Route

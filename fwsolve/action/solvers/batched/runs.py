@@ -7,11 +7,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from fwsolve.action.events.conditions import Conditions
-from fwsolve.action.solvers.batched import basis, ray
+from fwsolve.action.solvers.batched import basis
 from fwsolve.action.solvers.batched.kernel import BATCH, Kernel
 from fwsolve.action.solvers.batched.landing import Landing
+from fwsolve.action.solvers.batched.loop import ray
+from fwsolve.action.solvers.batched.loop.states import Effort, Start, Stop
 from fwsolve.action.solvers.batched.shots import STIFF, Resolution, Shot
-from fwsolve.action.solvers.batched.states import Effort, Start, Stop
 from fwsolve.action.window import Window
 from fwsolve.arrays import Floats
 from fwsolve.compiled import cores

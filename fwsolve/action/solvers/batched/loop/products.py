@@ -1,7 +1,6 @@
 """Sums and small products, in the forms that XLA compiles soonest.
 
 It unrolls a plain sum into thousands of instructions, but keeps a product with ones as a loop.
-With a small matrix it is the other way round.
 """
 
 import jax.numpy as jnp

@@ -7,7 +7,7 @@ barrier. A path that cannot be followed is taken to have gone too far.
 import jax.numpy as jnp
 from jax import Array
 
-from fwsolve.action.solvers.batched.states import End, Start, Stop
+from fwsolve.action.solvers.batched.loop.states import End, Start, Stop
 
 MOST_STEPS = 14  # Newton's, and then enough halvings
 _NEWTON_STEPS = 4

@@ -18,9 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fwsolve.action.solvers.batched import lbfgs, ray
-from fwsolve.action.solvers.batched.products import dot
-from fwsolve.action.solvers.batched.states import ON_SURFACE, Effort, End, Start, Stop
+from fwsolve.action.solvers.batched.loop import lbfgs, ray
+from fwsolve.action.solvers.batched.loop.products import dot
+from fwsolve.action.solvers.batched.loop.states import ON_SURFACE, Effort, End, Start, Stop
 from fwsolve.arrays import Floats
 
 _NUDGED_MODES = 3

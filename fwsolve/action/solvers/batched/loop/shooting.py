@@ -19,7 +19,7 @@ import numpy as np
 
 from fwsolve.action.dynamics import Model
 from fwsolve.action.solvers.batched.basis import DEGREE, Grid
-from fwsolve.action.solvers.batched.products import applied, over_nodes, total
+from fwsolve.action.solvers.batched.loop.products import applied, over_nodes, total
 from fwsolve.arrays import Either
 from fwsolve.sde.trace.branches import branch
 from fwsolve.sde.trace.program import STATE, Program
