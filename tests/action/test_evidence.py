@@ -66,7 +66,7 @@ def test_at_the_time_limit_nothing_is_shown_as_converged():
 
 def test_ctrl_c_stops_a_search_and_spoils_nothing(monkeypatch):
     many = fw.Lines(np.ones((200, 1)), np.linspace(0.3, 0.8, 200), 0.3)
-    whole, launched, launch = heat(lines=many).rate, [], compiled.launch
+    whole, launched, launch = heat(lines=many).rate, [], compiled._run
 
     def interrupted(*arguments):
         launched.append(arguments)
@@ -77,11 +77,11 @@ def test_ctrl_c_stops_a_search_and_spoils_nothing(monkeypatch):
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell may ignore it
     try:
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(compiled, "launch", interrupted)
+            patch.setattr(compiled, "_run", interrupted)
             heat(lines=many)
     finally:
         signal.signal(signal.SIGINT, handler)
-    assert len(launched) < 40  # the first stage alone has 50
+    assert len(launched) < 20  # the first stage alone has 25
     assert heat(lines=many).rate.tolist() == whole.tolist()
 
 
