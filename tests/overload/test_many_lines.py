@@ -1,5 +1,6 @@
 """Lines that share launches and bounds get the rates that they have alone."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -48,3 +49,17 @@ def test_rates_at_the_ends_of_the_floats_are_right_or_say_that_they_are_not(leve
         assert found.rate == pytest.approx(level * level / 2, rel=1e-6, abs=0)
     else:
         assert recwarn.pop(fw.ConvergenceWarning)
+
+
+def test_a_stiff_well_on_the_far_side_is_found():
+    """Probes at the near side's cost, ten times this one, are too strong to be followed."""
+    well = fw.SDE(
+        lambda t, x, args: -3.57 * x + 5.82 * x**2 - 1.68 * x**3,
+        lambda t, x, args: 1.25 * (1 - 0.079 * jnp.tanh(2 * x)),
+        [0.0],
+    )
+    lines = fw.Lines([[0.45]], [-0.386], 0.34)
+    guided = fw.temperature_rate(well, lines, horizon=3, guess=lambda t: np.array([t]))
+    found = fw.temperature_rate(well, lines, horizon=3)
+    assert fw.replay(guided.paths[0]).miss < 1e-6 < guided.rate[0] < 9
+    assert found.rate == pytest.approx(guided.rate, rel=2e-6)

@@ -64,6 +64,31 @@ def test_new_args_give_the_drift_that_they_should(name, traces):
     assert bool(traces) != reused
 
 
+def by_position(t, x, args):
+    first, second = args.values()
+    return first * x + second * x**3
+
+
+def with_print(t, x, args):
+    jax.debug.print("{}", x)
+    return args * x
+
+
+@pytest.mark.parametrize(
+    ("drift", "values"),
+    [
+        (by_position, [{"k": k, "c": 1.0} for k in (0.5, 1.0, 2.0)]),
+        (lambda t, x, a: (a if np.isscalar(a) else 1.0) * x, [0.5, 1.0, 2.0]),
+        (lambda t, x, a: jnp.where(a > 0, jnp.divide(1.0, a), 0.0) * x, [1.0, 0.0, 2.0]),
+        (with_print, [0.5, 1.0, 2.0]),
+    ],
+)
+def test_a_chance_in_the_second_values_is_not_carried_on(drift, values):
+    fresh = fw.SDE(partial(drift), unit, X, values[-1])
+    last = [fw.SDE(drift, unit, X, args) for args in values][-1]
+    assert drift_of(last).tolist() == drift_of(fresh).tolist()
+
+
 def test_a_changed_global_is_seen_through_a_helper(monkeypatch):
     def helper(x):
         return GAIN * x

@@ -22,6 +22,8 @@ from fwsolve.status import Route, Status
 
 _FEW_ROWS = 128  # up to which solving is quicker than first finding the walls
 _BLOCK = 4096  # problems × coordinates at a time, to bound memory and to report progress
+_FAIR = 0.01  # a relative error with which a path is still worth having
+_UNCONFIRMED = "no finer solve confirmed this minimum"
 _TICKS = 100  # of progress, for a lone problem
 
 
@@ -183,12 +185,16 @@ def _refine(
         if (work.has_answer(row) and not unsure) or (not out_of_time() and work.is_excluded(row)):
             continue
         work.descend_from_drawn(row)
-        rough = any(one.row == row and one.error < 0.01 * one.rate for one in work.results)
+        rough = any(one.row == row and one.error < _FAIR * one.rate for one in work.results)
         if not (work.has_answer(row) or rough or conditions.target is not None or out_of_time()):
             work.approach_by_stages(row)
         if not any(one.row == row and one.status is not Status.FAILED for one in work.results):
             open_rows.append(row)
     best = choose(work.results, open_rows, witness, request.cutoff, request.tolerance)
+    rough_minima = [one.start for one in pending if one.start.error < _FAIR * one.start.rate]
+    if best.status is Status.FAILED and rough_minima:  # they say more than a failure does
+        nearest = min(rough_minima, key=lambda one: one.rate)
+        best = replace(nearest, status=Status.INACCURATE, error=np.inf, reason=_UNCONFIRMED)
     if out_of_time():
         best = _cut_short(best, [one.start for one in pending])
     elif best.status is Status.FAILED:

@@ -13,9 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fwsolve.action.bounds.walls import noise_walls
 from fwsolve.action.events.conditions import Conditions
 from fwsolve.action.mesh import Mesh
 from fwsolve.action.solvers.batched import runs, shots
+from fwsolve.action.solvers.batched.shots import Resolution
 from fwsolve.action.window import Window
 from fwsolve.arrays import Bools, Floats, Ints
 
@@ -29,6 +31,7 @@ _GAIN = 1.25  # a response that exceeds the linear one by this factor may hide a
 _WIDTHS = (1.5, 5, 16)  # of a push, in relaxation times
 _FORGOTTEN = 2.0  # relaxation times, after which a linear response has mostly faded
 _MOST_CENTRES = 16  # in time, for each width
+_MOST_HALVINGS = 4
 _MOST_PROBES = 1024
 _MOST_BLENDS = 30  # every pair of six coordinates
 
@@ -54,9 +57,10 @@ class Probes:
     pushes: Pushes
     radius: float  # √(2 × action)
     mesh: Mesh
-    paths: Floats  # (probes, N, m), as x − x0; NaN from where one could not be followed
+    paths: Floats  # (probes, N, m), as x − x0; NaN where not even a weaker one was found
     gain: Floats  # the most that any coordinate responds, over its linear response; ∞ if lost
     stay: Bools  # those that are still far off long after their push, as in another well
+    lost: Bools  # those that could not be followed to the end at this radius
 
     @cached_property
     def amplified(self) -> Bools:
@@ -70,7 +74,7 @@ class Probes:
         self, window: Window, conditions: Conditions, rows: list[int]
     ) -> tuple[Floats, Floats]:
         """For each row and probe: the share of the way to the event that it comes, and when."""
-        ts, lost = self.mesh.ts, np.isnan(self.paths[:, -1]).any(1)
+        ts, lost = self.mesh.ts, self.lost
         paths = np.concatenate([self.paths, window.reference(ts)[None]])
         # A probe that ran away may well have met the event on its way.
         only_ends = not (conditions.any_time or lost.any())
@@ -125,12 +129,12 @@ def _drive(window: Window, conditions: Conditions, radius: float) -> Probes:
     warp, cells, wide = shots.resolution_for(
         window, conditions, horizon, 0.0, anywhen=not window.steady
     )
-    resolution = shots.Resolution(warp, cells if wide else 2 * cells, wide)
+    resolution = Resolution(warp, cells if wide else 2 * cells, wide)
     unit, count = resolution.mesh, len(pushes.kind)
     mesh = unit.stretched(horizon)
     if not count:
         none = np.zeros((0, len(unit.ts), window.size))
-        return Probes(pushes, radius, mesh, none, np.zeros(0), np.zeros(0, bool))
+        return Probes(pushes, radius, mesh, none, np.zeros(0), *np.zeros((2, 0), bool))
     series = pushes.shapes(unit.ts * horizon) @ (unit.weights[:, None] * resolution.modes)
     series /= np.sqrt(np.vecdot(series, series))[:, None] + 1e-300
     noises = series[..., None] * pushes.direction[:, None]
@@ -148,7 +152,21 @@ def _drive(window: Window, conditions: Conditions, radius: float) -> Probes:
     stay = (horizon - pushes.centre - 2 * pushes.width) * window.paces.slowest > _FORGOTTEN
     if stay.any():
         stay &= (gain > _GAIN) & ((away[:, -1] > farthest / 2) & (farthest > window.spread)).any(1)
-    return Probes(pushes, radius, mesh, paths, gain, stay)
+    lost = np.isnan(away[:, -1]).any(1)
+    if lost.any() and not np.isfinite(noise_walls(window)).any():  # a wall would explain it
+        _complete(window, conditions, resolution, radius * noises, paths)
+    return Probes(pushes, radius, mesh, paths, gain, stay, lost)
+
+
+def _complete(
+    window: Window, conditions: Conditions, resolution: Resolution, noises: Floats, paths: Floats
+) -> None:
+    """Fill in lost paths from weaker noises, or a leap into a stiff well would go unseen."""
+    for halvings in range(1, _MOST_HALVINGS + 1):
+        if not (lost := np.isnan(paths[:, -1]).any(1)).any():
+            return
+        weaker = runs.drive(window, conditions, resolution, noises[lost] / 2**halvings)
+        paths[lost] = np.where(np.isnan(paths[lost]), weaker, paths[lost])
 
 
 def _blends(rows: Floats) -> Floats:

@@ -1,10 +1,11 @@
 """Tracing functions once for all values of their `args`. A trace takes longer than a small solve.
 
 When the same functions come a second time, they are also traced with the floats of `args` left
-open. If that gives the very program and numbers of the plain trace, later values are filled into
-it. In any other case, and whenever `fingerprint` has a doubt, the functions are traced anew.
+open. If that gives the very program and numbers of a plain trace, at two sets of values, later
+ones are filled into it. Otherwise, or if `fingerprint` has a doubt, the functions are traced anew.
 """
 
+import itertools
 import operator
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
@@ -17,13 +18,13 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Var
 
 from fwsolve.compiled import plain_jax
-from fwsolve.errors import InputError
 from fwsolve.sde.trace.fingerprint import fingerprint
 from fwsolve.sde.trace.program import Program, Shape, Traced
 from fwsolve.sde.trace.tracing import Builder, concrete, is_followed, trace
 
 Formula = Callable[[Sequence[Any]], Any]  # of the floats of `args`
 
+_SHIFT = 0.0137  # by which the floats are moved for a second check; no round number
 # What Python works out by itself among scalars, so that a plain trace has only the result.
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "neg": operator.neg,
@@ -72,7 +73,7 @@ def trace_with_args(
             return history.template.filled(floats)
         except ArithmeticError:  # the plain trace says where
             pass
-    traced = trace(lambda t, x: function(t, x, jax.tree.map(_widened, args)), *shapes)
+    traced = _plain(function, args, shapes)
     history.traces += 1
     # A function that changes what it reads has to be run each time.
     if history.traces == 2 and outline == _outline(reads, args)[0]:
@@ -119,18 +120,32 @@ def _checked_template(
     def opened(t: jax.Array, x: jax.Array, *values: jax.Array) -> Any:
         pairs = zip(floats, values, strict=True)
         left = (value if isinstance(given, float) else _widened(value) for given, value in pairs)
-        return function(t, x, _replaced(args, lambda _: next(left)))
+        # As in a plain trace, which has its dicts sorted on the way.
+        return function(t, x, jax.tree.map(lambda v: v, _replaced(args, lambda _: next(left))))
 
-    builder = _OpenBuilder(Program(list(shapes)))
-    with plain_jax():
-        try:
+    builder, shifts = _OpenBuilder(Program(list(shapes))), itertools.count(_SHIFT, _SHIFT)
+    others = _replaced(
+        args, lambda v: v * (1 + _SHIFT) + next(shifts) if isinstance(v, float) else v
+    )
+    try:
+        with plain_jax():
             closed = jax.make_jaxpr(opened)(*map(np.zeros, shapes), *floats)
-        except InputError:  # it needs their values, as for an `if`
-            return None
-        builder.open(closed.jaxpr.invars[len(shapes) :], floats)
-        traced = builder.traced(closed)
-    same = traced.program == plain.program and traced.numbers.tobytes() == plain.numbers.tobytes()
-    return _Template(plain, builder.formulas) if same else None
+            builder.open(closed.jaxpr.invars[len(shapes) :], floats)
+            template = _Template(builder.traced(closed), builder.formulas)
+        # The values that were given may agree by chance, so others are tried too.
+        elsewhere = template.filled(_outline(None, others)[1]), _plain(function, others, shapes)
+    except Exception:  # it needs their values, as for an `if`; the plain trace has done its job
+        return None
+    agree = _same(template.traced, plain) and _same(*elsewhere)
+    return _Template(plain, builder.formulas) if agree else None
+
+
+def _plain(function: Callable[..., Any], args: Any, shapes: Sequence[Shape]) -> Traced:
+    return trace(lambda t, x: function(t, x, jax.tree.map(_widened, args)), *shapes)
+
+
+def _same(one: Traced, other: Traced) -> bool:
+    return one.program == other.program and one.numbers.tobytes() == other.numbers.tobytes()
 
 
 @dataclass
