@@ -25,6 +25,7 @@ _MOST_DIVERGENCES = 2  # meshes in a row on which a path that is too dear only g
 _FIT, _MOST_FITTINGS = 3e-3, 4  # see `fitted`
 _LEAPS, _MOST_REFITS = 0.15, 5  # of how far a path moves; see `_leaps`
 _AT_REST = 0.2  # of the tolerance: a start with no more error than this needs no descent
+_IDLE, _MOST_IDLE = 1e-3, 3  # of the tolerance, and meshes in a row that change the rate less
 _UNCONFIRMED = 10  # the error after refining only some cells is taken as this times the change
 
 
@@ -60,13 +61,15 @@ def _solve(
     if current.status not in WITH_PATH:
         return current
     best, setbacks, divergences, jumps = _unconfirmed(current, np.inf), 0, 0, False
+    idle = 0
     for _ in range(_MOST_ROUNDS):
         if out_of_time():
             return replace(best, reason=OUT_OF_TIME)
         mesh, jumps = _refined(constraint, current, tolerance)
         if jumps and best.error < 0.1 * best.rate:
             break
-        confirming = len(mesh.widths) == len(current.mesh.widths)
+        # A path that hugs a kink crosses it anew on every mesh, to no effect on the rate.
+        confirming = len(mesh.widths) == len(current.mesh.widths) or idle >= _MOST_IDLE
         if confirming and not (confirm or jumps) and current.status is Status.CONVERGED:
             return current
         if confirming:
@@ -89,6 +92,7 @@ def _solve(
         if finer.rate - _UNCONFIRMED * error > ceiling:
             return replace(finer, status=Status.ABOVE)
         settled = finer.status is Status.CONVERGED and error <= tolerance * finer.rate
+        idle = idle + 1 if settled and error <= _IDLE * tolerance * finer.rate else 0
         if confirming and settled and not jumps:
             return replace(finer, error=error, confirmed=True)
         latest = _unconfirmed(finer, error if confirming else _UNCONFIRMED * error)

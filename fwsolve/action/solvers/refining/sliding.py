@@ -61,7 +61,7 @@ def solve(constraint: Constraint, stalled: Solution, tolerance: float) -> Soluti
             error = found.error + bias * found.rate
             if best is None or error < best.error:
                 best = replace(found, error=error, rounding=Rounding(dynamics, bias))
-            if error <= 0.3 * tolerance * found.rate:
+            if error <= 0.3 * tolerance * found.rate and _alike_when_rounded(constraint, best):
                 break
         start = found.on(found.mesh)
     if best is None or not _alike_when_rounded(constraint, best):
