@@ -69,6 +69,12 @@ def _range(window: Window, slot: int) -> Interval:
     return Interval(*(end[..., 0] for end in values[slot]))
 
 
+def noise_can_vanish(window: Window) -> bool:
+    """Whether some noise is not bounded away from 0. It is far quicker than finding the walls."""
+    noise = _range(window, window.traced.program.results[1])
+    return not window.structure.additive and not ((noise.smallest > 0) | (noise.largest == 0)).all()
+
+
 def noiseless(window: Window) -> Bools:
     """The coordinates that no noise reaches, even through others. They keep to their own path."""
     noise = _range(window, window.traced.program.results[1]).largest

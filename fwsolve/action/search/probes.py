@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fwsolve.action.bounds.walls import noise_walls
+from fwsolve.action.bounds.reach import noise_can_vanish
 from fwsolve.action.events.conditions import Conditions
 from fwsolve.action.mesh import Mesh
 from fwsolve.action.solvers.batched import runs, shots
@@ -153,7 +153,7 @@ def _drive(window: Window, conditions: Conditions, radius: float) -> Probes:
     if stay.any():
         stay &= (gain > _GAIN) & ((away[:, -1] > farthest / 2) & (farthest > window.spread)).any(1)
     lost = np.isnan(away[:, -1]).any(1)
-    if lost.any() and not np.isfinite(noise_walls(window)).any():  # a wall would explain it
+    if lost.any() and not noise_can_vanish(window):  # beside a wall, many are lost
         _complete(window, conditions, resolution, radius * noises, paths)
     return Probes(pushes, radius, mesh, paths, gain, stay, lost)
 
