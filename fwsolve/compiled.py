@@ -22,12 +22,12 @@ _SMALL_ARRAYS: dict[str, Any] = {
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_copy_insertion_use_region_analysis": True,
     "xla_cpu_multi_thread_eigen": False,
-    "xla_backend_optimization_level": 1,  # as fast as the default, and compiled a fifth sooner
     "xla_cpu_use_fusion_emitters": False,  # the older emitters compile in half the time
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 _MOST_THREADS = 8
 _executables: dict[Hashable, Any] = {}
+_lightly_optimised: set[Callable[..., Any]] = set()
 
 Arrays = tuple[Any, ...]  # of NumPy or JAX
 _Item = TypeVar("_Item")
@@ -49,6 +49,12 @@ def plain_jax() -> Iterator[None]:
 
 
 _NO_MESH = jax.sharding.AbstractMesh((), ())
+
+
+def lightly_optimised(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For long code on short arrays: it then compiles a fifth sooner, and runs no slower."""
+    _lightly_optimised.add(function)
+    return function
 
 
 def launch(function: Callable[..., Any], statics: tuple[Any, ...], *arrays: Any) -> Any:
@@ -158,7 +164,7 @@ def _executable(function: Callable[..., Any], statics: tuple[Any, ...], arrays: 
     return _executables[key]
 
 
-def _compile(key: Hashable, function: Callable[..., Any], arrays: Arrays) -> Any:
+def _compile(key: Hashable, function: "partial[Any]", arrays: Arrays) -> Any:
     place = on_device(np.zeros(1)).sharding
     shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=place) for array in arrays]
     with plain_jax(), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
@@ -166,8 +172,9 @@ def _compile(key: Hashable, function: Callable[..., Any], arrays: Arrays) -> Any
             lowered = jax.jit(function).lower(*shapes)
         except (ValueError, TypeError, NotImplementedError) as error:
             raise _explained(error) from None
+    level = {"xla_backend_optimization_level": 1} if function.func in _lightly_optimised else {}
     try:
-        executable = lowered.compile(_SMALL_ARRAYS)
+        executable = lowered.compile(_SMALL_ARRAYS | level)
     except jax.errors.JaxRuntimeError:  # a version of XLA without one of these options
         executable = lowered.compile()
     compile_cache.store(key, lowered, executable)

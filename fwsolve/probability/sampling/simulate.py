@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from fwsolve.action.bounds.walls import noise_walls
+from fwsolve.action.one_kernel import as_one_kernel
 from fwsolve.action.structure import Structure
 from fwsolve.action.window import Window
 from fwsolve.arrays import Bools, Floats
@@ -58,6 +59,7 @@ def _ito_term(structure: Structure, noise_at: Callable[[Array], Noise], x: Array
     return jnp.where(jnp.isfinite(terms), terms, 0).sum(0) / 2
 
 
+@as_one_kernel
 def _advance(structure: Structure, observer: Observer, *arrays: Array) -> tuple[Array, ...]:
     import diffrax
 

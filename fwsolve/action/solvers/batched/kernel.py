@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwsolve.action.events.conditions import Conditions
+from fwsolve.action.one_kernel import as_one_kernel
 from fwsolve.action.solvers.batched.basis import DEGREE, Grid
 from fwsolve.action.solvers.batched.landing import Landing, Place, moves_of
 from fwsolve.action.solvers.batched.loop import descent, ray
 from fwsolve.action.solvers.batched.loop.descent import Response
-from fwsolve.action.solvers.batched.loop.one_kernel import as_one_kernel
 from fwsolve.action.solvers.batched.loop.products import total
 from fwsolve.action.solvers.batched.loop.shooting import Form, Paths, Shooting
 from fwsolve.action.solvers.batched.loop.states import Effort, End, Start, Stop
 from fwsolve.action.solvers.batched.shots import Shot
 from fwsolve.action.window import Window
 from fwsolve.arrays import Floats
-from fwsolve.compiled import in_numpy, launch_each
+from fwsolve.compiled import in_numpy, launch_each, lightly_optimised
 from fwsolve.progress import out_of_time
 
 BATCH = 8  # noises to a launch. More vectorise no better, and spill out of the fastest cache.
@@ -39,6 +39,7 @@ class _Carry(NamedTuple):
     paths: Paths
 
 
+@lightly_optimised
 @as_one_kernel
 def _descend(form: Form, *arrays: jax.Array) -> tuple[jax.Array, ...]:
     """`shared` and `table` are laid out by `Kernel`. Each array from NumPy slows a launch."""

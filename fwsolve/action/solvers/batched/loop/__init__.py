@@ -2,5 +2,5 @@
 
 `shooting` turns a noise into a path and a margin. `descent` steps towards the cheapest noise that
 meets the event, by `lbfgs`, and `ray` steps along one noise; `states` names what they work on.
-`products` and `one_kernel` suit the code to XLA.
+`products` suits the sums to XLA.
 """

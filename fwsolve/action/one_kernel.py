@@ -23,25 +23,31 @@ _ALLOWED = ELEMENTWISE | frozenset(
     reduce_or reduce_sum reshape rev scan scatter scatter-add slice split squeeze stack tile
     transpose unstack while""".split()  # noqa: SIM905
 )
+_ALLOWED |= {"maybe_set", "nonbatchable", "select_if_vmap", "unvmap_any"}  # from diffrax's steps
 _NEVER = -np.pi * 1e-290  # no sum of arguments comes to just this
 
 Compiled = Callable[..., tuple[jax.Array, ...]]
 
 
 def as_one_kernel(function: Compiled) -> Compiled:
-    """For `function(static, *arrays)`, whose first result is an array of floats."""
+    """For `function(*statics, *arrays)`, whose first result is an array of floats."""
 
     @wraps(function)
-    def marked(static: object, *arrays: jax.Array) -> tuple[jax.Array, ...]:
+    def marked(*arguments: object) -> tuple[jax.Array, ...]:
+        arrays = {i: one for i, one in enumerate(arguments) if isinstance(one, jax.Array)}
+        # XLA aborts the process if a kernel has an argument that it does not read.
+        empty = {i: np.zeros(one.shape, one.dtype) for i, one in arrays.items() if not one.size}
+        arrays = {i: one for i, one in arrays.items() if one.size}
+
         @jax.jit
-        def kernel(*arrays: jax.Array) -> tuple[jax.Array, ...]:
-            first, *others = function(static, *arrays)
-            # XLA aborts the process if a kernel has an argument that it does not read.
-            read = sum(array.ravel()[0] for array in arrays)
+        def kernel(given: dict[int, jax.Array]) -> tuple[jax.Array, ...]:
+            own = dict(enumerate(arguments)) | given | {i: jnp.asarray(a) for i, a in empty.items()}
+            first, *others = function(*own.values())
+            read = sum(array.ravel()[0].astype(float) for array in given.values())
             return jnp.where(read == _NEVER, np.nan, first), *others
 
-        results: tuple[jax.Array, ...] = kernel(*arrays)
-        if _operations(kernel.trace(*arrays).jaxpr.jaxpr) <= _ALLOWED:
+        results: tuple[jax.Array, ...] = kernel(arrays)
+        if _operations(kernel.trace(arrays).jaxpr.jaxpr) <= _ALLOWED:
             results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
         return results
 
