@@ -172,9 +172,11 @@ def _compile(key: Hashable, function: "partial[Any]", arrays: Arrays) -> Any:
             lowered = jax.jit(function).lower(*shapes)
         except (ValueError, TypeError, NotImplementedError) as error:
             raise _explained(error) from None
-    level = {"xla_backend_optimization_level": 1} if function.func in _lightly_optimised else {}
+    options = dict(_SMALL_ARRAYS)
+    if function.func in _lightly_optimised:
+        options["xla_backend_optimization_level"] = 1
     try:
-        executable = lowered.compile(_SMALL_ARRAYS | level)
+        executable = lowered.compile(options)
     except jax.errors.JaxRuntimeError:  # a version of XLA without one of these options
         executable = lowered.compile()
     compile_cache.store(key, lowered, executable)

@@ -4,5 +4,5 @@
 `noise_free` path and its `time_mesh`), traces one of the `events/`, and hands both to `search/`,
 which uses `bounds/` and `solvers/`. They pass each other a `solution` on a `mesh`, in a `chart` if
 there are walls. The user gets a `path`, with `gradients` if JAX is following. `guess`, `own_path`
-and `replay` take paths in.
+and `replay` take paths in. `one_kernel` makes compiled loops quicker.
 """

@@ -12,7 +12,7 @@ from fwsolve.grid import GridSplit
 from fwsolve.study.study import Study
 
 # Raise this whenever a release corrects any result, and say in `upgrade` which points it changes.
-REVISION = 3
+REVISION = 4
 
 # The solver's caches and Python's warning filters are shared by all of a worker's threads.
 _ONE_AT_A_TIME = threading.Lock()

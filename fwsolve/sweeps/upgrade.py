@@ -3,7 +3,8 @@
 Revision 2 corrected the rates of every model but independent Ornstein–Uhlenbeck injections at rest,
 the reading of PSS/E and pandapower cases and of forecasts, and some conventions of MATPOWER cases.
 The last show in the flows, so those are computed anew and compared. Revision 3 corrected rates
-under a jump or a brief pulse in time, and keeps the same points.
+under a jump or a brief pulse in time, and revision 4 those past a barrier into a stiff well. Both
+keep the same points.
 """
 
 from collections.abc import Iterable
